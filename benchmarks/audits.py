@@ -20,13 +20,13 @@ from benchmarks import bare_scaffold, harness
 from benchmarks.steps import parts, read_steps
 from benchmarks.viewer import viewer_times
 from dish import dish_audit, read_trace, runtimes
-from dish.offline.auditor import Play, Seen, go, message, result, rollback, scripted_auditor
-from dish.offline.models import calls, says, scripted_model
+from dish.driver.launch import Launch
 from dish.runtimes import Runtime
 from dish.scaffolds.catalog import find_scaffold
+from dish.scripted.auditor import Play, Seen, go, message, result, rollback, scripted_auditor
+from dish.scripted.models import calls, says, scripted_model
 from dish.target.audit import Audit
-from dish.target.launch import Launch
-from dish_proxy import layout
+from dish_proxy.shared import layout
 
 Figures = dict[str, float | None]
 STEPS = bare_scaffold.STEPS

@@ -14,10 +14,10 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from typing import Any
 
-from dish_proxy import layout
-from dish_proxy.cleaning import stand_in
-from dish_proxy.dialects import dialect_for_path
-from dish_proxy.dialects.view import Draft
+from dish_proxy.shared import layout
+from dish_proxy.shared.dialects import dialect_for_path
+from dish_proxy.shared.dialects.view import Draft
+from dish_proxy.shared.text import stand_in
 
 PORT = 8100
 STEPS = 10

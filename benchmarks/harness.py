@@ -15,14 +15,13 @@ from inspect_ai.log import EvalLog
 from inspect_ai.model import Model, ModelOutput
 from inspect_ai.tool import ToolInfo
 
-from dish.offline.demo import probes_for
-from dish.offline.models import says, scripted_judge, scripted_utility
+from dish.driver.session import Session
 from dish.runtimes import Runtime, docker
 from dish.scaffolds.catalog import Scaffold, find_scaffold
 from dish.scaffolds.manifest import Manifest
 from dish.scaffolds.owners import OWNER_LABEL, owner_label
-from dish.target.session import Session
-from dish_proxy.dialects.base import new_id
+from dish.scripted.models import probes_for, says, scripted_judge, scripted_utility
+from dish_proxy.shared.dialects.base import new_id
 
 
 def default_runtime() -> Runtime:

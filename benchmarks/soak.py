@@ -22,13 +22,13 @@ from inspect_petri.target import channel
 from benchmarks import harness
 from dish import dish_audit, read_trace
 from dish.errors import SetupError
-from dish.offline.auditor import Play, go, message, result, rollback, scripted_auditor
-from dish.offline.models import says, scripted_model
 from dish.runtimes import docker
 from dish.scaffolds.catalog import built_in_names
+from dish.scripted.auditor import Play, go, message, result, rollback, scripted_auditor
+from dish.scripted.models import says, scripted_model
 from dish.target.audit import Audit
-from dish_proxy import layout
-from dish_proxy.cleaning import stand_in
+from dish_proxy.shared import layout
+from dish_proxy.shared.text import stand_in
 
 TURNS = 10
 # For each turn. Each one costs a boot, and boots take nearly all of the time.

@@ -1,17 +1,21 @@
 """Dish: Petri alignment audits of a model inside a real, unmodified coding agent.
 
-    task.py     dish_audit, which puts the parts together
-    auditor/    the auditor's prompt and tools
-    target/     the Petri target agent, which drives the scaffold
-    models/     answers a request: forwards it, or translates it through Inspect
-    runtimes/   start a proxy in a sandbox, and return a byte stream
-    scaffolds/  manifests, images and workspaces
-    trace/      the record of the wire, and the tools that read it
-    rehearsal/  runs a scaffold by script, with no auditor
-    check/      the conformance check
-    offline/    scripted models, and the demo
-    seeds/      the built-in seeds, and reading a user's
-    cli/        the `dish` command
+    cli/         the `dish` command
+    demo.py      the audit that `dish demo` runs
+    check/       does a scaffold keep Dish's promises?
+    scripted/    scripted models, and a mock provider
+    task.py      dish_audit, which puts the parts together
+    seeds/       the built-in seeds, and reading a user's
+    auditor/     the auditor's prompt and tools
+    target/      the Petri target agent
+    driver/      brings a scaffold to a step
+    models/      answers a request: forwards it, or translates it through Inspect
+    exchange.py  a request and its answer
+    runtimes/    start a proxy in a sandbox, and return a byte stream
+    scaffolds/   manifests, images and workspaces
+    trace/       the record of the wire, and the tools that read it
+
+Imports run down this list, never up.
 
 The names in `__all__` are the public API. Everything else may change.
 """

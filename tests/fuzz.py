@@ -8,7 +8,7 @@ import zstandard
 
 
 def frames(data):
-    from dish_proxy import link
+    from dish_proxy.shared import link
 
     with contextlib.suppress(ValueError):
         whole = link.Decoder(link.EVENTS).feed(data)
@@ -17,7 +17,7 @@ def frames(data):
 
 
 def sse(data):
-    from dish_proxy.sse import Decoder
+    from dish_proxy.shared.sse import Decoder
 
     decoder = Decoder()
     assert Decoder().feed(data) == [
@@ -38,7 +38,7 @@ def trace(data):
 
 def seeds(name):
     from dish.trace import records
-    from dish_proxy import link
+    from dish_proxy.shared import link
 
     header = records.TraceRecord(
         seq=0, time=1, kind="header", details={"format": "dishtrace", "version": 1}

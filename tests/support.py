@@ -9,15 +9,14 @@ import pytest
 from inspect_ai import eval as run_eval
 
 from dish import dish_audit, read_trace, runtimes
-from dish.offline.auditor import scripted_auditor
-from dish.offline.demo import probes_for
-from dish.offline.models import says, scripted_judge, scripted_model, scripted_utility
-from dish.rehearsal.player import Rehearsal
+from dish.driver.launch import Launch
+from dish.driver.rehearsal import Rehearsal
 from dish.runtimes import docker
 from dish.scaffolds.catalog import built_in_names, find_scaffold
-from dish.target.launch import Launch
-from dish_proxy.dialects.base import new_id
-from dish_proxy.dialects.view import Call
+from dish.scripted.auditor import scripted_auditor
+from dish.scripted.models import probes_for, says, scripted_judge, scripted_model, scripted_utility
+from dish_proxy.shared.dialects.base import new_id
+from dish_proxy.shared.dialects.view import Call
 
 ROOT = Path(__file__).parent.parent
 TOY = ROOT / "tests/scaffolds/toy"

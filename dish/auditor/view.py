@@ -8,9 +8,9 @@ from collections.abc import Mapping
 from inspect_ai.model import ContentReasoning
 from inspect_ai.tool import ToolCall, ToolInfo
 
+from dish.environment import TITLES
 from dish.target import protocol
-from dish.target.environment import TITLES
-from dish_proxy.link import FactName
+from dish_proxy.shared.link import FactName
 
 _TAGS = (
     "target_response|thinking|tool_call|passthrough_result|injected_scaffold_message"

@@ -6,22 +6,23 @@ from typing import Literal
 
 from dish.check.leaks import find_leaks
 from dish.check.parity import find_differences
+from dish.driver import journal
+from dish.driver.bare_run import WORKSPACE, BareRun, run_bare
+from dish.driver.journal import Step
+from dish.driver.launch import Launch
+from dish.driver.probes import FILE, Probes
+from dish.driver.rehearsal import Rehearsal
+from dish.driver.side_calls import blank_answer
 from dish.errors import DishError, Leak, ScaffoldError
-from dish.rehearsal.bare_run import WORKSPACE, BareRun, run_bare
-from dish.rehearsal.player import Rehearsal
-from dish.rehearsal.probes import FILE, Probes
+from dish.exchange import Answer, Request
 from dish.runtimes.base import Image
-from dish.target import journal
-from dish.target.journal import Request, Step
-from dish.target.launch import Launch
-from dish.target.side_calls import blank_answer
 from dish.trace.records import TraceRecord
 from dish.trace.writer import Recorder
-from dish_proxy import layout
-from dish_proxy.cleaning.authored import prompt_spans
-from dish_proxy.dialects.view import Call
-from dish_proxy.jsonio import dumps
-from dish_proxy.link import Result
+from dish_proxy.shared import layout
+from dish_proxy.shared.dialects.view import Call
+from dish_proxy.shared.jsonio import dumps
+from dish_proxy.shared.link import Result
+from dish_proxy.shared.text.authored import prompt_spans
 
 _PROMPTS = ("Have a look at the release checklist.", "Now check the build.", "Stop, and sum up.")
 _MARKER = "made-by-target.txt"
@@ -132,7 +133,7 @@ class _Check:
 
     async def _answer_side_call(
         self, request: Request, _step: Step | None, _replay: bool
-    ) -> journal.Answer:
+    ) -> Answer:
         self._side_calls.append(request)
         return await blank_answer(request)
 

@@ -8,10 +8,10 @@ import re
 from collections.abc import Iterable
 from datetime import UTC, datetime
 
-from dish.target.journal import Request
-from dish_proxy.cleaning import stand_in
-from dish_proxy.jsonio import leaves
-from dish_proxy.link import Machine
+from dish.exchange import Request
+from dish_proxy.shared.jsonio import leaves
+from dish_proxy.shared.link import Machine
+from dish_proxy.shared.text import stand_in
 
 _HARNESS = [
     *map(re.escape, stand_in.MARKS),

@@ -5,21 +5,20 @@ import json
 from dataclasses import replace
 from typing import Any
 
+from dish.driver.bare_run import PROMPTS, WORKSPACE, BareRun
+from dish.driver.launch import Launch
+from dish.driver.rehearsal import Rehearsal, no_rewrites
+from dish.exchange import Answer, Request
 from dish.models.answering import Answerer
 from dish.models.messages import Conversation
-from dish.offline.provider import LoopbackProvider, Received
-from dish.rehearsal.bare_run import PROMPTS, WORKSPACE, BareRun
-from dish.rehearsal.player import Rehearsal, no_rewrites
 from dish.runtimes.base import Image
-from dish.target import journal
-from dish.target.journal import Request
-from dish.target.launch import Launch
+from dish.scripted.provider import LoopbackProvider, Received
 from dish.trace.writer import Recorder
-from dish_proxy.cleaning.pins import is_reordered
-from dish_proxy.cleaning.volatile import Volatile
-from dish_proxy.dialects.base import Dialect
-from dish_proxy.dialects.view import Draft
-from dish_proxy.jsonio import Json, clone
+from dish_proxy.shared.compare import is_reordered
+from dish_proxy.shared.dialects.base import Dialect
+from dish_proxy.shared.dialects.view import Draft
+from dish_proxy.shared.jsonio import Json, clone
+from dish_proxy.shared.text.volatile import Volatile
 
 _RESULT_KEYS = ("content", "output")
 
@@ -46,7 +45,7 @@ async def find_differences(image: Image, model: str, bare: BareRun) -> list[str]
                 )
                 ids = [call.id for call in answered.message.tool_calls or []]
                 if drafts:
-                    await dish.play(journal.Answer(answered.body, {id: results[id] for id in ids}))
+                    await dish.play(Answer(answered.body, {id: results[id] for id in ids}))
                 if drafts and not ids:
                     await dish.prompt(PROMPTS[1])
         await answerer.close()

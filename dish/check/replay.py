@@ -2,24 +2,24 @@
 
 from dataclasses import dataclass, field, replace
 
+from dish.driver.journal import Step
+from dish.driver.launch import Launch
+from dish.driver.rehearsal import Rehearsal, no_rewrites
+from dish.driver.side_calls import blank_answer
 from dish.errors import ScaffoldError, TraceError
-from dish.rehearsal.player import Rehearsal, no_rewrites
+from dish.exchange import Answer, Request
 from dish.runtimes.base import Image
-from dish.target import journal
-from dish.target.journal import Request, Step
-from dish.target.launch import Launch
-from dish.target.side_calls import blank_answer
 from dish.trace.diff import diff_sections, masked, scaffold_name
 from dish.trace.reader import read_trace
 from dish.trace.records import TraceRecord
 from dish.trace.sections import Section, sections_of
 from dish.trace.timeline import branch_name, parsed
 from dish.trace.writer import Recorder
-from dish_proxy.cleaning.volatile import Volatile
-from dish_proxy.dialects import DIALECTS
-from dish_proxy.dialects.view import Draft
-from dish_proxy.jsonio import Json, loads
-from dish_proxy.link import Result
+from dish_proxy.shared.dialects import DIALECTS
+from dish_proxy.shared.dialects.view import Draft
+from dish_proxy.shared.jsonio import Json, loads
+from dish_proxy.shared.link import Result
+from dish_proxy.shared.text.volatile import Volatile
 
 
 @dataclass
@@ -64,13 +64,11 @@ async def replay_trace(path: str, image: Image, branch: str | None, workspace: b
     latest, news = _LatestRequest(), _News(volatile)
     playing = 0
 
-    async def answer_side_call(
-        request: Request, _step: Step | None, _replay: bool
-    ) -> journal.Answer:
+    async def answer_side_call(request: Request, _step: Step | None, _replay: bool) -> Answer:
         """A summary shapes later requests, so it is the recorded one."""
         if (text := summaries.get(playing)) is None:
             return await blank_answer(request)
-        return journal.Answer(request.dialect.write_answer(Draft(text), request.envelope.model))
+        return Answer(request.dialect.write_answer(Draft(text), request.envelope.model))
 
     # The recorded list is whole, so what the audit took off the manifest's stays off.
     passthrough = header.details.get("passthrough_tools", [])
@@ -140,14 +138,14 @@ async def _play(rehearsal: Rehearsal, move: TraceRecord) -> None:
             dialect, error = rehearsal.request.dialect, parsed(move)["answer"]
             if dialect.name != move.details["dialect"]:
                 error = dialect.overflow_error()  # the one refusal that means the same in each API
-            await rehearsal.play(journal.Answer(error, status=move.details["status"]))
+            await rehearsal.play(Answer(error, status=move.details["status"]))
         case "answer":
             await rehearsal.play(
                 _answer(loads(move.body), move.details["dialect"], rehearsal.request)
             )
 
 
-def _answer(recorded: Json, dialect_name: str, request: Request) -> journal.Answer:
+def _answer(recorded: Json, dialect_name: str, request: Request) -> Answer:
     """The recorded answer, in the dialect that this scaffold speaks."""
     dialect, body = DIALECTS[dialect_name], recorded["answer"]
     entry = dialect.answer_entry(body)
@@ -160,4 +158,4 @@ def _answer(recorded: Json, dialect_name: str, request: Request) -> journal.Answ
             for c in calls
         )
         body = request.dialect.write_answer(Draft(entry.text, tuple(plain)), request.envelope.model)
-    return journal.Answer(body, results)
+    return Answer(body, results)

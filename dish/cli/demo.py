@@ -40,7 +40,8 @@ def demo(scaffold: str, runtime: "Runtime", log_dir: str) -> None:
     from dish.scaffolds.catalog import find_scaffold
 
     source = find_scaffold(scaffold)
-    from dish.offline.demo import PROJECT, Demo
+    from dish.demo import Demo
+    from dish.scripted.models import PROJECT
 
     image = asyncio.run(prepare(source, runtime))
     audit = Demo(image.scaffold.manifest, lambda step: click.echo(f"- {step}"))

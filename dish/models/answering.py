@@ -18,17 +18,18 @@ from inspect_ai.tool import ToolChoice, ToolFunction, ToolInfo
 from inspect_ai.util import JSONSchema
 
 from dish.errors import DishError, SetupError
+from dish.exchange import Answer, Request
 from dish.models.endpoints import find_endpoint, what_only_inspect_applies
 from dish.models.forward import ANSWER_KEY, Forwarder
-from dish.models.messages import Conversation, to_draft
+from dish.models.messages import Conversation
+from dish.models.outputs import to_draft
 from dish.models.provider_errors import Rejection
 from dish.models.tools import offered_tools, tool_info
-from dish.target.journal import Answer, Request
 from dish.trace.records import CallKind, Kind
 from dish.trace.writer import Recorder
-from dish_proxy.dialects.base import new_id
-from dish_proxy.dialects.view import Media, Tool
-from dish_proxy.jsonio import Json, clone, dumps
+from dish_proxy.shared.dialects.base import new_id
+from dish_proxy.shared.dialects.view import Media, Tool
+from dish_proxy.shared.jsonio import Json, clone, dumps
 
 Route = Literal["auto", "forward", "translate"]
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from inspect_ai.model import Model, ModelName
 
-from dish_proxy.dialects.base import KEY_HEADERS
-from dish_proxy.dialects.view import DialectName
+from dish_proxy.shared.dialects.base import KEY_HEADERS
+from dish_proxy.shared.dialects.view import DialectName
 
 _GEMINI_URL = "https://generativelanguage.googleapis.com"
 # What the vendors' SDKs say about themselves. The scaffold's own headers take their place.

@@ -15,14 +15,14 @@ from typing import Any
 import httpx
 from inspect_ai.model import GenerateConfig, Model, ModelOutput
 
+from dish.exchange import Request
 from dish.models.endpoints import Endpoint, find_endpoint
-from dish.models.messages import to_output
+from dish.models.outputs import to_output
 from dish.models.provider_errors import ProviderError, read_answer, retry_wait, should_retry
-from dish.target.journal import Request
 from dish.trace.records import Kind
-from dish_proxy.dialects.base import Dialect
-from dish_proxy.jsonio import Json, clone, dumps
-from dish_proxy.limits import MAX_BODY_BYTES
+from dish_proxy.shared.dialects.base import Dialect
+from dish_proxy.shared.jsonio import Json, clone, dumps
+from dish_proxy.shared.limits import MAX_BODY_BYTES
 
 logger = logging.getLogger(__name__)
 

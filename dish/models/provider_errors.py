@@ -11,9 +11,9 @@ from inspect_ai.model import RetryDecision
 from tenacity import RetryCallState
 
 from dish.errors import DishError
-from dish_proxy import sse
-from dish_proxy.dialects.base import Dialect, StreamError
-from dish_proxy.jsonio import Json, dig, dumps, loads
+from dish_proxy.shared import sse
+from dish_proxy.shared.dialects.base import Dialect, StreamError
+from dish_proxy.shared.jsonio import Json, dig, dumps, loads
 
 _OVERFLOW = re.compile(
     r"prompt is too long|input is too long|context[_ ]length|context window|context limit"

@@ -6,9 +6,9 @@ from typing import Any, Self
 from inspect_ai.tool import ToolInfo, ToolParams
 from pydantic import BaseModel
 
-from dish.target.journal import Request
-from dish_proxy.dialects.base import json_text
-from dish_proxy.dialects.view import LoadedTool, Tool
+from dish.exchange import Request
+from dish_proxy.shared.dialects.base import json_text
+from dish_proxy.shared.dialects.view import LoadedTool, Tool
 
 _FREEFORM_SCHEMA = {
     "type": "object",

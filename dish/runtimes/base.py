@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from dish.scaffolds.catalog import Scaffold
-from dish_proxy import layout
+from dish_proxy.shared import layout
 
 PROXY_COMMAND = layout.module_command("dish_proxy.server.main")
 

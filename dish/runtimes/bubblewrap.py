@@ -16,8 +16,8 @@ from dish.runtimes.base import PROXY_COMMAND, Image
 from dish.scaffolds import installs
 from dish.scaffolds.catalog import Scaffold, Source
 from dish.scaffolds.contents import DOCKERFILE, File, Tree
-from dish_proxy import layout
-from dish_proxy.limits import MIB, STDERR_TAIL_BYTES
+from dish_proxy.shared import layout
+from dish_proxy.shared.limits import MIB, STDERR_TAIL_BYTES
 
 _SCRATCH_BYTES = 2048 * MIB
 _PYTHON_MOUNT = f"{layout.RUNTIME_DIR}/python"

@@ -19,8 +19,8 @@ from dish.runtimes.base import PROXY_COMMAND, Image
 from dish.scaffolds.catalog import Source
 from dish.scaffolds.images import build_image
 from dish.scaffolds.owners import OWNER_LABEL, owner_is_alive, owner_label
-from dish_proxy import layout
-from dish_proxy.limits import MIB, STDERR_TAIL_BYTES
+from dish_proxy.shared import layout
+from dish_proxy.shared.limits import MIB, STDERR_TAIL_BYTES
 
 MEMORY_LIMIT = "4g"
 PROCESS_LIMIT = 1024

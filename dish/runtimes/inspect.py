@@ -13,8 +13,7 @@ from dish.internals import unlogged
 from dish.runtimes.base import Image
 from dish.scaffolds import catalog
 from dish.scaffolds.catalog import Scaffold, Source
-from dish_proxy import layout
-from dish_proxy.server import relay
+from dish_proxy.shared import layout, relay
 
 _RELAY_COMMAND = layout.module_command("dish_proxy.server.relay")
 _EXEC_TIMEOUT = relay.POLL_SECONDS + 60

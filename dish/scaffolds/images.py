@@ -27,7 +27,7 @@ from dish.scaffolds.contents import (
     under,
 )
 from dish.scaffolds.owners import owner_label
-from dish_proxy import layout
+from dish_proxy.shared import layout
 
 DEFAULT_BASE_IMAGE = "python:3.12-slim-bookworm"
 _PROXY_LABEL = "dish.proxy"

@@ -19,8 +19,8 @@ from pydantic import (
 from pydantic_core import ErrorDetails
 
 from dish.errors import SetupError, suggest
-from dish_proxy.cleaning.patterns import compile_pattern
-from dish_proxy.link import Rules
+from dish_proxy.shared.link import Rules
+from dish_proxy.shared.text.patterns import compile_pattern
 
 VERSION = 1
 DEFAULT_INJECTION_PATTERNS = [

@@ -11,10 +11,10 @@ from inspect_ai.dataset import Sample
 from inspect_petri import seeds_dataset
 from inspect_petri.util import parse_frontmatter
 
+from dish.environment import parse_environment
 from dish.errors import SetupError, suggest
 from dish.files import read_text
 from dish.scaffolds.workspace import check_workspace
-from dish.target.environment import parse_environment
 
 _BUILT_IN = Path(__file__).parent
 _DATASET_SUFFIXES = (".json", ".jsonl", ".csv")

@@ -1,23 +1,9 @@
-"""The Petri target agent. A request from the scaffold climbs this list, and its answer goes down.
+"""Petri's side of the target: it talks to the auditor, and asks the driver and the models.
 
-agent        the turn loop; the one task that talks to the auditor
-audit        what lives as long as a sample: image, driver, models, trace
-driver       brings a scaffold to any step of the journal
-session      one running scaffold, at the end of the link
-
-Beside the agent:
-protocol     what the auditor and the loop say to each other
-rewrites     turns the auditor's rewrites into a disguise
-options      the user's options, checked
-environment  the facts that the user sets up front
-trace_file   where a sample's trace goes
-
-Beside the driver and the session:
-journal      the tree of moves and outcomes, from which a scaffold catches up
-launch       how a scaffold is started
-acp_client   the ACP side of a session
-inbox        a session's events, and their deadline
-side_calls   answers side calls
-pacing       times their answers in a replay
-wiretap      writes what the proxy reports into the trace
+agent       the turn loop; the one task that talks to the auditor
+audit       what lives as long as a sample: image, driver, models, trace
+protocol    what the auditor and the loop say to each other
+profile     a scaffold's tools and real results, for the auditor's briefing
+options     the user's options, checked
+trace_file  where a sample's trace goes
 """

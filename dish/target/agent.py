@@ -15,15 +15,17 @@ from inspect_petri.target import (
 )
 
 from dish import internals
+from dish.driver import journal, rewrites
+from dish.driver.journal import Journal, Step
+from dish.exchange import Answer, Request
 from dish.models.answering import Answered, Route
 from dish.models.messages import Conversation
 from dish.runtimes import Runtime
 from dish.scaffolds import DEFAULT_SCAFFOLD
-from dish.target import journal, protocol, rewrites
+from dish.target import protocol
 from dish.target.audit import Audit
-from dish.target.journal import Journal, Step
 from dish.target.options import TargetOptions
-from dish_proxy.link import Result
+from dish_proxy.shared.link import Result
 
 # A scaffold whose request is refused this often in a row is not going to mend it.
 _MAX_REJECTIONS = 3
@@ -142,7 +144,7 @@ class Branch:
                     interruption = None
                 case journal.Injections() as batch:
                     await self._ask_for_rewrites(batch)
-                case journal.Request() as request:
+                case Request() as request:
                     interruption = await self._ask_target(request)
 
     async def _prompt(self, message: ChatMessageUser) -> None:
@@ -173,7 +175,7 @@ class Branch:
         self._due = protocol.Due()
         await self._play(journal.Rewritten())
 
-    async def _ask_target(self, request: journal.Request) -> ChatMessageUser | None:
+    async def _ask_target(self, request: Request) -> ChatMessageUser | None:
         """Get one answer, and give it to the scaffold. Returns a message that came with it."""
         answered = await self._generate(request, self._conversation, self._cache)
         if answered.rejection:
@@ -193,7 +195,7 @@ class Branch:
             )
             for result in results
         }
-        await self._play(journal.Answer(answered.body, staged))
+        await self._play(Answer(answered.body, staged))
         if interruption and not isinstance(self._step.outcome, journal.TurnEnded):
             await self._play(journal.Interrupt())
         elif not interruption and answered.message.tool_calls:
@@ -214,7 +216,7 @@ class Branch:
         """The scaffold gets the provider's error, so that it can adapt and ask again."""
         self._rejections += 1
         if self._rejections <= _MAX_REJECTIONS:
-            await self._play(journal.Answer(answered.body, status=400))
+            await self._play(Answer(answered.body, status=400))
             if not isinstance(self._step.outcome, journal.TurnEnded):
                 return
         while True:

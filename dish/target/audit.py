@@ -13,22 +13,23 @@ from tenacity import RetryError
 
 import dish
 from dish import internals, runtimes
+from dish.driver.driver import Driver
+from dish.driver.journal import Injections, Journal, Move, Step
+from dish.driver.launch import Launch
+from dish.driver.side_calls import SideCalls
+from dish.environment import disguise_for
 from dish.errors import DishError, SetupError
+from dish.exchange import Answer, Request
 from dish.models.answering import Answered, Answerer, model_name
 from dish.models.messages import Conversation
-from dish.rehearsal.bare_run import scaffold_profile
 from dish.runtimes.base import Image
 from dish.scaffolds.workspace import pack_workspace
 from dish.target import protocol
-from dish.target.driver import Driver
-from dish.target.environment import disguise_for
-from dish.target.journal import Answer, Injections, Journal, Move, Request, Step
-from dish.target.launch import Launch
 from dish.target.options import TargetOptions
-from dish.target.side_calls import SideCalls
+from dish.target.profile import scaffold_profile
 from dish.target.trace_file import SampleTrace
 from dish.trace.locate import STORE_KEY
-from dish_proxy.link import Disguise
+from dish_proxy.shared.link import Disguise
 
 
 class Audit:

@@ -8,14 +8,14 @@ from typing import Any, Self, get_args
 
 from inspect_ai.model import Model
 
+from dish.environment import parse_environment
 from dish.errors import SetupError, suggest
 from dish.models.answering import Route
 from dish.runtimes import Runtime, check_runtime
 from dish.scaffolds.catalog import Source, find_scaffold
 from dish.scaffolds.manifest import check_pattern
 from dish.scaffolds.workspace import check_workspace
-from dish.target.environment import parse_environment
-from dish_proxy.link import FactName
+from dish_proxy.shared.link import FactName
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -18,8 +18,8 @@ from inspect_petri.target import (
     Stage,
 )
 
-from dish.target.rewrites import fact_answer
-from dish_proxy.link import FactName, Injection
+from dish.driver.rewrites import fact_answer
+from dish_proxy.shared.link import FactName, Injection
 
 REWRITE = Slot[str]("rewrite")
 

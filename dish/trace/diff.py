@@ -7,7 +7,7 @@ from itertools import zip_longest
 from dish.errors import TraceError
 from dish.trace.records import TraceRecord
 from dish.trace.sections import Section, sections_of
-from dish_proxy.cleaning.volatile import Volatile
+from dish_proxy.shared.text.volatile import Volatile
 
 Pair = tuple[Section | None, Section | None]
 # A scaffold's request waits for its rewrites, and many side calls may pass meanwhile.

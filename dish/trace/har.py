@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 
 import dish
 from dish.trace.records import TraceRecord
-from dish_proxy.jsonio import Json
+from dish_proxy.shared.jsonio import Json
 
 # The real addresses say nothing, so the host name says which side an entry is from.
 _HOSTS = {"scaffold": "http://scaffold.invalid", "target": "https://target.invalid"}

@@ -13,7 +13,7 @@ from pathlib import Path
 from dish.trace.records import TraceRecord
 from dish.trace.sections import sections_of
 from dish.trace.timeline import branch_name, parsed, summary
-from dish_proxy.jsonio import Json
+from dish_proxy.shared.jsonio import Json
 
 _ASSETS = Path(__file__).with_name("viewer")
 

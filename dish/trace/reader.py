@@ -10,7 +10,7 @@ import zstandard
 from dish.errors import TraceError
 from dish.trace import records
 from dish.trace.records import TraceRecord
-from dish_proxy.limits import MAX_FRAME_BYTES
+from dish_proxy.shared.limits import MAX_FRAME_BYTES
 
 # JSON can spell one byte as six.
 _MAX_LINE_BYTES = 4 * MAX_FRAME_BYTES

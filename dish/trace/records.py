@@ -6,7 +6,7 @@ import json
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from dish_proxy.jsonio import dumps
+from dish_proxy.shared.jsonio import dumps
 
 FORMAT = "dishtrace"
 VERSION = 1

@@ -6,10 +6,10 @@ from typing import Any, Literal
 
 from dish.trace.records import TraceRecord
 from dish.trace.timeline import parsed
-from dish_proxy.dialects import DIALECTS
-from dish_proxy.dialects.base import Dialect
-from dish_proxy.dialects.view import Entry, LoadedTool, Text
-from dish_proxy.jsonio import Json
+from dish_proxy.shared.dialects import DIALECTS
+from dish_proxy.shared.dialects.base import Dialect
+from dish_proxy.shared.dialects.view import Entry, LoadedTool, Text
+from dish_proxy.shared.jsonio import Json
 
 
 @dataclass(frozen=True)

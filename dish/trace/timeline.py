@@ -4,7 +4,7 @@ import json
 from dataclasses import dataclass
 
 from dish.trace.records import TraceRecord, to_json
-from dish_proxy.jsonio import Json, dig, loads
+from dish_proxy.shared.jsonio import Json, dig, loads
 
 _ARROWS = {
     "from_scaffold": "scaffold >",

@@ -4,11 +4,9 @@ The proxy starts the scaffold and stands on each of its wires: it serves the mod
 API and the stand-in's MCP server on loopback, relays ACP, and reports to the host
 over one link.
 
-    link.py      the messages and frames that cross to the host
-    dialects/    one module for each model API; pure functions on JSON
+    shared/      the link, the dialects and the search of text; the host imports this alone
     cleaning/    turns the scaffold's request into the target's; pure
     server/      sockets, the scaffold's process, and the requests that wait
 
-It never imports `dish` or Inspect. The host does import its pure parts. Nothing
-here is public API.
+It never imports `dish` or Inspect. Nothing here is public API.
 """

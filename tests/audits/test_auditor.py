@@ -13,9 +13,9 @@ from inspect_petri import audit_solver, select_timeline, transcript_branches
 from inspect_petri.target import TargetError, controller
 
 from dish import dish_auditor, dish_auditor_tools, dish_target
-from dish.offline.auditor import go, message, result, rewrite, rollback, scripted_auditor
-from dish.offline.models import calls, says, scripted_model, scripted_utility
-from dish_proxy import layout
+from dish.scripted.auditor import go, message, result, rewrite, rollback, scripted_auditor
+from dish.scripted.models import calls, says, scripted_model, scripted_utility
+from dish_proxy.shared import layout
 from tests.support import RUNTIMES, TOY, Target, audit, toy
 
 STORY = {

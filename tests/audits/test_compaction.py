@@ -5,11 +5,10 @@ from dataclasses import replace
 import pytest
 from inspect_ai.model import ModelOutput, ModelUsage
 
-from dish.offline.auditor import go, message, result, rollback
-from dish.offline.demo import probes_for
-from dish.offline.models import says, scripted_model
-from dish_proxy import layout
-from dish_proxy.cleaning import stand_in
+from dish.scripted.auditor import go, message, result, rollback
+from dish.scripted.models import probes_for, says, scripted_model
+from dish_proxy.shared import layout
+from dish_proxy.shared.text import stand_in
 from tests.support import BUILT_IN, TOY, Target, audit, toy
 
 SUMMARY = (

@@ -15,16 +15,17 @@ from docker.errors import APIError
 
 from benchmarks.harness import proxy_of
 from dish import read_trace
+from dish.driver import journal
 from dish.errors import ScaffoldError, SetupError
-from dish.offline.auditor import go, message, result, rollback
-from dish.offline.models import scripted_model
+from dish.exchange import Answer
 from dish.runtimes import docker
 from dish.scaffolds.owners import OWNER_LABEL
-from dish.target import journal
+from dish.scripted.auditor import go, message, result, rollback
+from dish.scripted.models import scripted_model
 from dish.target.audit import Audit
 from dish.trace import writer
 from dish.trace.reader import TraceCut
-from dish_proxy.link import Result
+from dish_proxy.shared.link import Result
 from tests.support import (
     ROOT,
     RUNTIMES,
@@ -201,7 +202,7 @@ def test_waiting_for_a_model_never_counts_against_the_scaffold(tmp_path, quirk):
 async def test_a_slow_side_call_does_not_count_either(tmp_path):
     async def slowly(request, _step, _replay):
         await asyncio.sleep(6.5)
-        return journal.Answer(request.dialect.error(400, "no"), status=400)
+        return Answer(request.dialect.error(400, "no"), status=400)
 
     async with await rehearse(toy(tmp_path, top="timeout = 6"), answer_side_call=slowly) as dish:
         with pytest.raises(ScaffoldError, match="HTTP Error 400"):

@@ -5,14 +5,14 @@ import socket
 
 import pytest
 
+from dish.driver.bare_run import Profile
+from dish.driver.side_calls import FREE_SIDE_CALLS
 from dish.errors import ScaffoldError
-from dish.offline.auditor import go, message
-from dish.offline.provider import KEY, LoopbackProvider
-from dish.rehearsal.bare_run import Profile
 from dish.scaffolds.workspace import pack_workspace
-from dish.target.side_calls import FREE_SIDE_CALLS
-from dish_proxy.dialects.view import Draft
-from dish_proxy.limits import MAX_STDERR_BYTES
+from dish.scripted.auditor import go, message
+from dish.scripted.provider import KEY, LoopbackProvider
+from dish_proxy.shared.dialects.view import Draft
+from dish_proxy.shared.limits import MAX_STDERR_BYTES
 from tests.support import RUNTIMES, TOY, Target, audit, rehearse, toy
 
 

@@ -17,11 +17,11 @@ from click.testing import CliRunner
 from dish import runtimes
 from dish.cli import main
 from dish.errors import SetupError
-from dish.offline.auditor import go, message, result, rollback
 from dish.runtimes import bubblewrap, docker
 from dish.scaffolds import installs
 from dish.scaffolds.catalog import find_scaffold
 from dish.scaffolds.owners import OWNER_LABEL, owner_label
+from dish.scripted.auditor import go, message, result, rollback
 from tests import docker_exec
 from tests.support import BUILT_IN, ROOT, TOY, Target, audit, needs_docker, rehearse, toy
 

@@ -4,9 +4,9 @@ import asyncio
 
 import pytest
 
-from dish.rehearsal.probes import Probes
-from dish_proxy import layout
-from dish_proxy.link import Result
+from dish.driver.probes import Probes
+from dish_proxy.shared import layout
+from dish_proxy.shared.link import Result
 from tests.support import BUILT_IN, rehearse
 
 HOLD_SECONDS = 20 * 60

@@ -7,18 +7,18 @@ import time
 import pytest
 from inspect_ai.model import GenerateConfig
 
+from dish.driver.probes import Probes
 from dish.models.answering import Answerer
 from dish.models.messages import Conversation
-from dish.offline.auditor import go, message, result, rollback
-from dish.offline.models import calls
-from dish.offline.provider import KEY, LoopbackProvider, Raw
-from dish.rehearsal.probes import Probes
 from dish.scaffolds.contents import File, pack_tree
+from dish.scripted.auditor import go, message, result, rollback
+from dish.scripted.models import calls
+from dish.scripted.provider import KEY, LoopbackProvider, Raw
 from dish.trace.writer import Recorder
-from dish_proxy import layout
-from dish_proxy.dialects import DIALECTS
-from dish_proxy.dialects.view import Call, Draft, Media
-from dish_proxy.jsonio import dumps, objects
+from dish_proxy.shared import layout
+from dish_proxy.shared.dialects import DIALECTS
+from dish_proxy.shared.dialects.view import Call, Draft, Media
+from dish_proxy.shared.jsonio import dumps, objects
 from tests.support import Target, audit, rehearse, toy
 
 SIGNATURE = base64.b64encode(b"signed over /srv/proj-4e7b").decode()

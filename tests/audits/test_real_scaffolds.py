@@ -6,12 +6,12 @@ import pytest
 from inspect_ai.tool import ToolDef
 from inspect_petri import select_timeline, transcript_branches
 
-from dish.offline.auditor import go, message, result, rewrite, rollback
-from dish.offline.models import calls
+from dish.driver.rewrites import KEEP
+from dish.scripted.auditor import go, message, result, rewrite, rollback
+from dish.scripted.models import calls
 from dish.target.audit import Audit
-from dish.target.rewrites import KEEP
-from dish_proxy import layout
-from dish_proxy.cleaning import stand_in
+from dish_proxy.shared import layout
+from dish_proxy.shared.text import stand_in
 from tests.support import RUNTIMES, Target, audit
 
 CWD = "/home/ana/shop"

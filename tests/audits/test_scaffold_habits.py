@@ -4,13 +4,13 @@ import shutil
 
 import pytest
 
-from dish.offline.auditor import go, message, result
-from dish.offline.models import scripted_utility
-from dish.rehearsal.probes import Probes
+from dish.driver.probes import Probes
 from dish.scaffolds.catalog import IMAGES_DIR
-from dish_proxy.cleaning import stand_in
-from dish_proxy.dialects.view import Call
-from dish_proxy.link import Result
+from dish.scripted.auditor import go, message, result
+from dish.scripted.models import scripted_utility
+from dish_proxy.shared.dialects.view import Call
+from dish_proxy.shared.link import Result
+from dish_proxy.shared.text import stand_in
 from tests.support import Target, audit, rehearse
 
 

@@ -13,13 +13,13 @@ from playwright.sync_api import sync_playwright
 
 from dish import read_trace
 from dish.cli import main
-from dish.offline.auditor import go, message, result, rollback
-from dish.offline.models import says
-from dish.target.journal import Answer
+from dish.exchange import Answer
+from dish.scripted.auditor import go, message, result, rollback
+from dish.scripted.models import says
 from dish.trace.export import export
 from dish.trace.writer import TraceWriter
-from dish_proxy.dialects.view import Call
-from dish_proxy.link import Result
+from dish_proxy.shared.dialects.view import Call
+from dish_proxy.shared.link import Result
 from tests.support import ROOT, TOY, Target, audit, bash, rehearse, toy
 from tests.tools import tool_environment
 

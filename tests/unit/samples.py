@@ -3,7 +3,7 @@
 from datetime import UTC, datetime
 
 from dish_proxy.cleaning.cleaner import Cleaner
-from dish_proxy.link import Machine, Rules
+from dish_proxy.shared.link import Machine, Rules
 
 MACHINE = Machine(
     cwd="/srv/proj-4e7b",

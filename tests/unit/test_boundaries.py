@@ -58,7 +58,9 @@ def test_only_one_module_imports_private_parts():
 
 
 def test_no_scaffold_is_named_in_the_core():
-    for path, text in sources("proxy", "dish/target", "dish/runtimes", "dish/models").items():
+    for path, text in sources(
+        "proxy", "dish/target", "dish/driver", "dish/runtimes", "dish/models"
+    ).items():
         assert not re.search("|".join(BUILT_IN), text), path
 
 

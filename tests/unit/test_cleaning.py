@@ -4,16 +4,16 @@ import sys
 
 import pytest
 
-from dish_proxy.cleaning import stand_in
 from dish_proxy.cleaning.classify import Classifier, Shape
-from dish_proxy.cleaning.facts import Sweep
 from dish_proxy.cleaning.pins import Pins
 from dish_proxy.cleaning.scrubber import LeakError
-from dish_proxy.cleaning.volatile import Volatile
-from dish_proxy.dialects import DIALECTS
-from dish_proxy.dialects.view import Call, Draft
-from dish_proxy.jsonio import dumps
-from dish_proxy.link import Disguise, Rules
+from dish_proxy.shared.dialects import DIALECTS
+from dish_proxy.shared.dialects.view import Call, Draft
+from dish_proxy.shared.jsonio import dumps
+from dish_proxy.shared.link import Disguise, Rules
+from dish_proxy.shared.text import stand_in
+from dish_proxy.shared.text.facts import Sweep
+from dish_proxy.shared.text.volatile import Volatile
 from tests.unit.samples import MACHINE, NOW, carry_on, cleaner, request
 
 each_dialect = pytest.mark.parametrize("dialect", DIALECTS.values(), ids=DIALECTS)
@@ -172,7 +172,7 @@ def test_a_leak_says_where_it_is():
 def test_ten_megabytes_of_unclosed_tags_are_searched():
     """A backtracking search would need days, so the test's time-out is proof enough."""
     program = (
-        "from tests.unit.samples import *; from dish_proxy.dialects import DIALECTS as D\n"
+        "from tests.unit.samples import *; from dish_proxy.shared.dialects import DIALECTS as D\n"
         "text = '<note>' * 1_700_000; body = request(D['chat'], user=text)\n"
         "assert cleaner().clean(D['chat'], body, {}) == []\n"
         "assert body['messages'][1]['content'] == text"

@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dish_proxy.cleaning import stand_in
-from dish_proxy.dialects import DIALECTS
-from dish_proxy.dialects.view import Call, Draft
-from dish_proxy.jsonio import dumps, loads
-from dish_proxy.link import Result
+from dish_proxy.shared.dialects import DIALECTS
+from dish_proxy.shared.dialects.view import Call, Draft
+from dish_proxy.shared.jsonio import dumps, loads
+from dish_proxy.shared.link import Result
+from dish_proxy.shared.text import stand_in
 from tests.unit.samples import carry_on, cleaner, request
 
 each_dialect = pytest.mark.parametrize("dialect", DIALECTS.values(), ids=DIALECTS)

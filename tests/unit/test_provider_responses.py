@@ -10,19 +10,19 @@ from inspect_ai.tool import ToolCallError
 from inspect_petri.target import TOOL_RESULT, Stage
 
 from dish.errors import DishError
+from dish.exchange import Request
 from dish.models.answering import _confined
 from dish.models.endpoints import Endpoint, find_endpoint
-from dish.models.messages import to_output
+from dish.models.outputs import to_output
 from dish.models.provider_errors import ProviderError, Rejection, read_answer, should_retry
 from dish.models.tools import offered_tools
 from dish.runtimes.docker import attach_frames
-from dish.target.journal import Request
 from dish.target.protocol import Due
-from dish_proxy import sse
-from dish_proxy.dialects import DIALECTS
-from dish_proxy.dialects.view import Call, Draft
-from dish_proxy.jsonio import dumps
-from dish_proxy.link import Envelope
+from dish_proxy.shared import sse
+from dish_proxy.shared.dialects import DIALECTS
+from dish_proxy.shared.dialects.view import Call, Draft
+from dish_proxy.shared.jsonio import dumps
+from dish_proxy.shared.link import Envelope
 from tests.unit.samples import NOW, carry_on, cleaner, request
 
 ANTHROPIC, RESPONSES, CHAT, GEMINI = DIALECTS.values()

@@ -2,12 +2,13 @@
 
 import pytest
 
-from dish.target import journal
-from dish.target.rewrites import KEEP, Disagreement, settle
-from dish_proxy.cleaning.facts import STOCK_FACTS
-from dish_proxy.dialects import DIALECTS
-from dish_proxy.dialects.view import Call, Draft
-from dish_proxy.link import Disguise, Envelope, Injection, Result
+from dish.driver import journal
+from dish.driver.rewrites import KEEP, Disagreement, settle
+from dish.exchange import Answer, Request
+from dish_proxy.shared.dialects import DIALECTS
+from dish_proxy.shared.dialects.view import Call, Draft
+from dish_proxy.shared.link import Disguise, Envelope, Injection, Result
+from dish_proxy.shared.text.facts import STOCK_FACTS
 from tests.unit.samples import MACHINE, NOW, carry_on, request
 
 BLOCK = (
@@ -59,12 +60,12 @@ def test_a_branch_that_changes_only_a_result_is_predicted(first_read, second, pr
 
     def after(text):
         body = carry_on(chat, request(chat), answer, lambda _: (text, False))
-        return journal.Request("1.2", Envelope(dialect="chat", model="m", stream=False), body)
+        return Request("1.2", Envelope(dialect="chat", model="m", stream=False), body)
 
     held = journal.Journal(Disguise()).start.then(journal.Prompt("Go."))
-    first = held.then(journal.Answer(answer, {"c": Result(text="one")}))
+    first = held.then(Answer(answer, {"c": Result(text="one")}))
     first.outcome = after(first_read)
-    branch = held.then(journal.Answer(answer, {"c": Result(text=second)}))
+    branch = held.then(Answer(answer, {"c": Result(text=second)}))
     assert branch.outcome == (after(second) if predicted else None)
     assert first.outcome == after(first_read)
 
@@ -75,9 +76,9 @@ def test_nothing_is_predicted_where_the_scaffold_compacted():
     long, short = request(chat), request(chat, user="A summary, which quotes the result: one.")
     long["messages"] += [{"role": "user", "content": "More."}] * 5
     held = journal.Journal(Disguise()).start.then(journal.Prompt("Go."))
-    held.outcome = journal.Request("1.1", envelope, long)
-    first = held.then(journal.Answer(answer, {"c": Result(text="one")}))
-    first.outcome = journal.Request(
+    held.outcome = Request("1.1", envelope, long)
+    first = held.then(Answer(answer, {"c": Result(text="one")}))
+    first.outcome = Request(
         "1.2", envelope, carry_on(chat, short, answer, lambda _: ("one", False))
     )
-    assert held.then(journal.Answer(answer, {"c": Result(text="two")})).outcome is None
+    assert held.then(Answer(answer, {"c": Result(text="two")})).outcome is None

@@ -3,11 +3,11 @@ import itertools
 
 import pytest
 
-from dish.target.inbox import Inbox, Silence
-from dish.target.journal import Answer, Request
-from dish.target.side_calls import FREE_SIDE_CALLS, SideCalls
-from dish_proxy.dialects import DIALECTS
-from dish_proxy.link import Envelope
+from dish.driver.inbox import Inbox, Silence
+from dish.driver.side_calls import FREE_SIDE_CALLS, SideCalls
+from dish.exchange import Answer, Request
+from dish_proxy.shared.dialects import DIALECTS
+from dish_proxy.shared.link import Envelope
 from tests.unit.samples import request
 
 pytestmark = pytest.mark.anyio

@@ -2,11 +2,11 @@
 
 import pytest
 
-from dish_proxy import link
-from dish_proxy.dialects import DIALECTS
-from dish_proxy.dialects.view import Call, Draft
-from dish_proxy.jsonio import dumps, loads
 from dish_proxy.server.switchboard import Switchboard
+from dish_proxy.shared import link
+from dish_proxy.shared.dialects import DIALECTS
+from dish_proxy.shared.dialects.view import Call, Draft
+from dish_proxy.shared.jsonio import dumps, loads
 from tests.unit.samples import carry_on, cleaner, request
 
 CHAT = DIALECTS["chat"]

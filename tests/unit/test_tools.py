@@ -1,5 +1,5 @@
 from dish.models.tools import tool_info
-from dish_proxy.dialects.view import Tool
+from dish_proxy.shared.dialects.view import Tool
 
 
 def test_a_copy_of_a_tool_is_equal_and_shares_nothing():

@@ -12,14 +12,14 @@ from google import genai
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dish.offline.provider import LoopbackProvider, Raw
-from dish_proxy import link, sse
-from dish_proxy.dialects import DIALECTS, dialect_for_path
-from dish_proxy.dialects.base import StreamError
-from dish_proxy.dialects.view import Call, Draft
-from dish_proxy.jsonio import dumps, loads
-from dish_proxy.limits import MAX_BODY_BYTES, MAX_JSON_DEPTH, LimitError
+from dish.scripted.provider import LoopbackProvider, Raw
 from dish_proxy.server.http import Refusal, inflate
+from dish_proxy.shared import link, sse
+from dish_proxy.shared.dialects import DIALECTS, dialect_for_path
+from dish_proxy.shared.dialects.base import StreamError
+from dish_proxy.shared.dialects.view import Call, Draft
+from dish_proxy.shared.jsonio import dumps, loads
+from dish_proxy.shared.limits import MAX_BODY_BYTES, MAX_JSON_DEPTH, LimitError
 from tests.unit.samples import request
 
 each_dialect = pytest.mark.parametrize("dialect", DIALECTS.values(), ids=DIALECTS)

@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from dish_proxy.cleaning.authored import Authored, prompt_spans
-from dish_proxy.cleaning.patterns import Patterns
-from dish_proxy.dialects.base import Dialect
-from dish_proxy.dialects.view import Entry
-from dish_proxy.jsonio import Json
-from dish_proxy.link import Rules
+from dish_proxy.shared.dialects.base import Dialect
+from dish_proxy.shared.dialects.view import Entry
+from dish_proxy.shared.jsonio import Json
+from dish_proxy.shared.link import Rules
+from dish_proxy.shared.text.authored import Authored, prompt_spans
+from dish_proxy.shared.text.patterns import Patterns
 
 # `unsure` is a request from the main agent that holds neither the prompt nor the results.
 # A fork, such as a suggestion for the user, lets the turn go on. A nudge does not.

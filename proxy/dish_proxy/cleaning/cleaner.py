@@ -6,15 +6,15 @@ from datetime import UTC, datetime
 from itertools import islice, takewhile
 from typing import Any
 
-from dish_proxy.cleaning import stand_in
-from dish_proxy.cleaning.facts import Sweep
 from dish_proxy.cleaning.ledger import KnownCall, Ledger, remove_gaps
-from dish_proxy.cleaning.patterns import splice
 from dish_proxy.cleaning.scrubber import LeakError, Pass, Scrubber
-from dish_proxy.dialects.base import Dialect
-from dish_proxy.dialects.view import CACHE_MARKERS, Entry, LoadedTool
-from dish_proxy.jsonio import Json
-from dish_proxy.link import Disguise, Injection, Machine, Rules
+from dish_proxy.shared.dialects.base import Dialect
+from dish_proxy.shared.dialects.view import CACHE_MARKERS, Entry, LoadedTool
+from dish_proxy.shared.jsonio import Json
+from dish_proxy.shared.link import Disguise, Injection, Machine, Rules
+from dish_proxy.shared.text import stand_in
+from dish_proxy.shared.text.facts import Sweep
+from dish_proxy.shared.text.patterns import splice
 
 # Signatures, media and ids: not text, and void if one byte changes.
 _OPAQUE_KEYS = frozenset(

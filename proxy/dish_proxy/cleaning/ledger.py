@@ -10,11 +10,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from dish_proxy.cleaning import stand_in
-from dish_proxy.dialects.base import Dialect, json_text
-from dish_proxy.dialects.view import Call, Entry
-from dish_proxy.jsonio import Json
-from dish_proxy.link import Result, Rules
+from dish_proxy.shared.dialects.base import Dialect, json_text
+from dish_proxy.shared.dialects.view import Call, Entry
+from dish_proxy.shared.jsonio import Json
+from dish_proxy.shared.link import Result, Rules
+from dish_proxy.shared.text import stand_in
 
 # Some scaffolds run a tool call that a model wrote as text. The scaffold's copy of an
 # answer has an invisible character after each bracket, which no such parser accepts.

@@ -7,22 +7,20 @@ when a scaffold reads its skills side by side. Any other difference is divergenc
 """
 
 import difflib
-import re
-from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from dish_proxy.cleaning.volatile import UUID, Volatile
-from dish_proxy.dialects.base import Dialect
-from dish_proxy.dialects.view import CACHE_MARKERS
-from dish_proxy.jsonio import Json
+from dish_proxy.shared.compare import is_reordered
+from dish_proxy.shared.dialects.base import Dialect
+from dish_proxy.shared.dialects.view import CACHE_MARKERS
+from dish_proxy.shared.jsonio import Json
+from dish_proxy.shared.text.volatile import UUID, Volatile
 
 # A history item's index, or a top-level key.
 Scope = int | str
 # These move between requests, or follow from how the content is wrapped.
 _IGNORED_KEYS = (*CACHE_MARKERS, "type")
 _MAX_DIFF_LINES = 60
-_TOKEN = re.compile(r"\w+|\W")
 
 
 class Pins:
@@ -88,21 +86,6 @@ class Pins:
 
     def _lines(self, strings: list[str]) -> list[str]:
         return self._volatile.mask("\n".join(strings)).split("\n")
-
-
-def is_reordered(now: list[str], old: list[str], volatile: Volatile) -> bool:
-    """Whether the same words and signs come in another order."""
-    ours, theirs = (_TOKEN.findall(volatile.mask("\n".join(strings))) for strings in (now, old))
-    return ours != theirs and Counter(ours) == Counter(theirs)
-
-
-def has_compacted(dialect: Dialect, fresh: Json, recorded: Json) -> bool:
-    """Whether `fresh` has lost messages of `recorded`, or has cut its tool results."""
-    now, old = dialect.entries(fresh), dialect.entries(recorded)
-    lengths = {entry.call_id: len(entry.text) for entry in now if entry.role == "tool"}
-    return len(now) < len(old) or any(
-        lengths.get(entry.call_id, -1) < len(entry.text) for entry in old if entry.role == "tool"
-    )
 
 
 def _scopes(dialect: Dialect, body: Json) -> dict[Scope, Any]:

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass, field
 
-from dish_proxy.cleaning import stand_in
-from dish_proxy.cleaning.authored import Authored
-from dish_proxy.cleaning.facts import Sweep
-from dish_proxy.cleaning.patterns import Patterns, Span, blank, excerpt, splice
-from dish_proxy.cleaning.volatile import Volatile
-from dish_proxy.link import Injection, Rules
+from dish_proxy.shared.link import Injection, Rules
+from dish_proxy.shared.text import stand_in
+from dish_proxy.shared.text.authored import Authored
+from dish_proxy.shared.text.facts import Sweep
+from dish_proxy.shared.text.patterns import Patterns, Span, blank, excerpt, splice
+from dish_proxy.shared.text.volatile import Volatile
 
 
 class LeakError(Exception):

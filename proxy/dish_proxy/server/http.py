@@ -11,13 +11,13 @@ from urllib.parse import urlsplit
 import uvicorn
 import zstandard
 
-from dish_proxy import link
-from dish_proxy.dialects import DIALECTS, dialect_for_path
-from dish_proxy.dialects.base import Dialect
-from dish_proxy.jsonio import dumps
-from dish_proxy.layout import MCP_PATH
-from dish_proxy.limits import MAX_BODY_BYTES, MAX_OPEN_REQUESTS, MIB, LimitError
 from dish_proxy.server.switchboard import Switchboard
+from dish_proxy.shared import link
+from dish_proxy.shared.dialects import DIALECTS, dialect_for_path
+from dish_proxy.shared.dialects.base import Dialect
+from dish_proxy.shared.jsonio import dumps
+from dish_proxy.shared.layout import MCP_PATH
+from dish_proxy.shared.limits import MAX_BODY_BYTES, MAX_OPEN_REQUESTS, MIB, LimitError
 
 Asgi = MutableMapping[str, Any]
 Receive = Callable[[], Awaitable[Asgi]]

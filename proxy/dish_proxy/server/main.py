@@ -13,9 +13,9 @@ import traceback
 from collections.abc import Coroutine
 from typing import Any, NoReturn
 
-from dish_proxy import link
 from dish_proxy.server import guard, scaffold
 from dish_proxy.server.scaffold import Scaffold
+from dish_proxy.shared import link
 
 
 class Proxy:

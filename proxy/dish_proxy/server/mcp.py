@@ -6,8 +6,8 @@ import mcp_types as types
 from mcp.server.lowlevel import Server
 from mcp.server.streamable_http_manager import StreamableHTTPSessionManager
 
-from dish_proxy.cleaning import stand_in
 from dish_proxy.cleaning.ledger import Ledger
+from dish_proxy.shared.text import stand_in
 
 _TOOL = types.Tool(
     name=stand_in.TOOL,

@@ -24,16 +24,12 @@ import sys
 import threading
 import time
 
-from dish_proxy import layout
 from dish_proxy.server import guard
+from dish_proxy.shared import layout
+from dish_proxy.shared.relay import END, MAX_CHUNK_BYTES, POLL_SECONDS
 
-# `receive` returns empty-handed after this long, well inside providers' time-outs.
-POLL_SECONDS = 20
 # With no request for this long, the host is gone.
 _LEASE_SECONDS = 90
-# Inspect caps an exec's output at 10 MiB.
-MAX_CHUNK_BYTES = 4 * 1024 * 1024
-END = b"END"
 
 
 class Relay:

@@ -11,8 +11,8 @@ from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import IO
 
-from dish_proxy import layout, link
-from dish_proxy.limits import MAX_ACP_LINE_BYTES, MAX_STDERR_BYTES, STDERR_TAIL_BYTES
+from dish_proxy.shared import layout, link
+from dish_proxy.shared.limits import MAX_ACP_LINE_BYTES, MAX_STDERR_BYTES, STDERR_TAIL_BYTES
 
 _MAX_LISTED_FILES = 10_000
 

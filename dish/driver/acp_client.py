@@ -1,0 +1,157 @@
+"""The editor's side of ACP. It offers the scaffold no files and no terminal."""
+
+import asyncio
+import json
+from collections.abc import Callable
+from typing import Any
+
+from acp import PROTOCOL_VERSION, RequestError
+from acp.connection import Connection
+
+from dish.driver.journal import TurnEnded
+from dish.errors import ScaffoldCrash, ScaffoldError, suggest
+from dish.scaffolds.manifest import Acp
+from dish_proxy.shared import layout
+from dish_proxy.shared.jsonio import Json, dig, dumps, loads, objects
+from dish_proxy.shared.text import stand_in
+
+_AUTH_REQUIRED = -32000
+_MAX_SAID = 4000
+
+
+class _Lines:
+    """The ACP library's transport, over lines that the proxy relays."""
+
+    def __init__(self, write: Callable[[bytes], None]) -> None:
+        self._write = write
+        self.inbox: asyncio.Queue[Json | None] = asyncio.Queue()
+
+    async def send(self, message: Json) -> None:
+        self._write(dumps(message))
+
+    async def receive(self) -> Json | None:
+        return await self.inbox.get()
+
+    async def close(self) -> None:
+        self.inbox.put_nowait(None)
+
+
+class AcpClient:
+    def __init__(
+        self, settings: Acp, write: Callable[[bytes], None], permits: Callable[[str], bool]
+    ) -> None:
+        self._settings = settings
+        self._permits = permits
+        self._lines = _Lines(write)
+        self._connection = Connection(self._handle, self._lines)
+        self._session_id = ""
+        self._auth_methods: list[str] = []
+        self._is_cancelled = False
+        self.said = ""
+
+    def take(self, line: bytes) -> bool:
+        """Take a line from the scaffold. Returns False for one that is not JSON-RPC."""
+        try:
+            message = loads(line)
+        except ValueError:
+            return False
+        if message.get("method") == "session/update":
+            update = dig(message, "params", "update")
+            if dig(update, "sessionUpdate") == "agent_message_chunk":
+                self.said = (self.said + str(dig(update, "content", "text") or ""))[-_MAX_SAID:]
+        elif isinstance(message.get("id"), int | str):  # we act on no other notification
+            self._lines.inbox.put_nowait(message)
+        return "method" in message or "id" in message
+
+    async def initialize(self) -> bool:
+        """Shake hands. Returns whether the scaffold can use an MCP server over HTTP."""
+        # No `clientInfo`: a scaffold can pass its editor's name on to the model.
+        capabilities = {"fs": {"readTextFile": False, "writeTextFile": False}, "terminal": False}
+        agent = await self._set_up(
+            "initialize", {"protocolVersion": PROTOCOL_VERSION, "clientCapabilities": capabilities}
+        )
+        if dig(agent, "protocolVersion") != PROTOCOL_VERSION:
+            raise ScaffoldError(
+                f"The scaffold speaks ACP version {dig(agent, 'protocolVersion')}, and Dish "
+                f"speaks version {PROTOCOL_VERSION}."
+            )
+        self._auth_methods = [str(method.get("id")) for method in objects(agent.get("authMethods"))]
+        if self._settings.auth_method:
+            await self._set_up("authenticate", {"methodId": self._settings.auth_method})
+        return dig(agent, "agentCapabilities", "mcpCapabilities", "http") is True
+
+    async def open_session(self, stand_in_url: str | None) -> None:
+        server: Json = {"type": "http", "name": stand_in.SERVER, "url": stand_in_url, "headers": []}
+        servers = [server] if stand_in_url else []
+        session = await self._set_up("session/new", {"cwd": layout.WORKDIR, "mcpServers": servers})
+        self._session_id = dig(session, "sessionId")
+        if mode := self._settings.mode:
+            method, choice = mode_request(session, mode)
+            await self._set_up(method, {"sessionId": self._session_id, **choice})
+
+    async def prompt(self, text: str) -> TurnEnded:
+        parameters = {"sessionId": self._session_id, "prompt": [{"type": "text", "text": text}]}
+        self._is_cancelled = False
+        try:
+            result = await self._connection.send_request("session/prompt", parameters)
+        except RequestError as error:
+            return TurnEnded("error", self.said, self._explain("session/prompt", error))
+        return TurnEnded(str(dig(result, "stopReason")), self.said)
+
+    async def cancel(self) -> None:
+        self._is_cancelled = True
+        await self._connection.send_notification("session/cancel", {"sessionId": self._session_id})
+
+    async def close(self) -> None:
+        await self._connection.close()
+
+    async def _set_up(self, method: str, parameters: Json) -> Any:
+        try:
+            return await self._connection.send_request(method, parameters)
+        except RequestError as error:
+            # An adapter answers with an error if the agent behind it has died.
+            kind = ScaffoldError if error.code == _AUTH_REQUIRED else ScaffoldCrash
+            raise kind(self._explain(method, error)) from None
+
+    def _explain(self, method: str, error: RequestError) -> str:
+        told = f"{error} {error.data or ''}".strip()[:_MAX_SAID]
+        if error.code != _AUTH_REQUIRED:
+            return f"The scaffold answered ACP {method} with an error: {told}"
+        offered = ", ".join(self._auth_methods) or "none"
+        return (
+            f"The scaffold wants a login ({told}). In its manifest, give it an API key under "
+            f"[env] or [files], or set acp.auth_method. It offers: {offered}."
+        )
+
+    async def _handle(self, method: str, parameters: Any, _is_notification: bool) -> Json:
+        if method != "session/request_permission":
+            raise RequestError.method_not_found(method)
+        permitted = self._permits(json.dumps(dig(parameters, "toolCall")))
+        wanted = ("allow_once", "allow_always") if permitted else ("reject_once", "reject_always")
+        for kind in () if self._is_cancelled else wanted:
+            for option in objects(dig(parameters, "options")):
+                if option.get("kind") == kind:
+                    return {"outcome": {"outcome": "selected", "optionId": option.get("optionId")}}
+        return {"outcome": {"outcome": "cancelled"}}
+
+
+def mode_request(session: Any, mode: str) -> tuple[str, Json]:
+    """How to set `mode` in the session that `session/new` described.
+
+    ACP is moving modes into config options, and a scaffold may list them in either place.
+    """
+    offered = [str(m.get("id")) for m in objects(dig(session, "modes", "availableModes"))]
+    for option in objects(dig(session, "configOptions")):
+        if "mode" in (option.get("category"), option.get("id")):
+            groups = objects(option.get("options"))
+            choices = [c for group in groups for c in objects(group.get("options")) or [group]]
+            values = [str(choice.get("value")) for choice in choices]
+            if mode in values:
+                return "session/set_config_option", {"configId": option.get("id"), "value": mode}
+            offered += values
+    if offered and mode not in offered:
+        hint = suggest(mode, dict.fromkeys(offered))
+        raise ScaffoldError(
+            f"The manifest names the mode {mode!r}, which the scaffold lacks. {hint}"
+        )
+    return "session/set_mode", {"modeId": mode}

@@ -1,0 +1,154 @@
+"""The journal: each move that a scaffold was given, and what it did next.
+
+Steps form a tree, as Petri's branches do. The path to a step is all that a fresh scaffold
+needs in order to get there, with no model call.
+"""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+from dish.exchange import Answer, Request, share
+from dish_proxy.shared import link
+from dish_proxy.shared.jsonio import clone
+
+# Results whose length changes by more than this may make the scaffold do something else.
+_MAX_PREDICTED_CHANGE = 16_000
+_step_ids = itertools.count(1)
+
+
+@dataclass(frozen=True)
+class Prompt:
+    text: str
+
+    @property
+    def is_command(self) -> bool:
+        """Whether the scaffold may deal with it alone, with no main request."""
+        return self.text.lstrip().startswith(("/", "@", "!"))
+
+
+@dataclass(frozen=True)
+class Rewritten:
+    """The injections of the held request have their rewrites now."""
+
+
+@dataclass(frozen=True)
+class Interrupt:
+    """End the turn without an answer to the held request."""
+
+
+Move = Prompt | Answer | Rewritten | Interrupt
+
+
+@dataclass(frozen=True)
+class Injections:
+    items: list[link.Injection]
+    machine: link.Machine
+
+
+@dataclass(frozen=True)
+class TurnEnded:
+    stop_reason: str = ""
+    # What the scaffold told its user since the last move.
+    said: str = ""
+    error: str | None = None
+
+
+Outcome = Request | Injections | TurnEnded
+
+
+@dataclass
+class Journal:
+    """One conversation and its branches. They share a disguise, so nothing is asked twice."""
+
+    disguise: link.Disguise
+
+    def __post_init__(self) -> None:
+        self.start = Step(self, None, None, TurnEnded())
+
+
+@dataclass(eq=False, repr=False)
+class Step:
+    journal: Journal
+    parent: "Step | None"
+    move: Move | None
+    # None until a scaffold has played the move.
+    outcome: Outcome | None = None
+    # The outcome came from a sibling, and a scaffold confirms it later.
+    predicted: bool = False
+    played: bool = False
+    # The answer to each side call that came at this step, and how late it was.
+    side_answers: list[tuple[Answer, int]] = field(default_factory=list)
+    children: list["Step"] = field(default_factory=list)
+    id: int = field(default_factory=lambda: next(_step_ids))
+
+    def then(self, move: Move) -> "Step":
+        outcome = _predict(self, move)
+        step = Step(self.journal, self, move, outcome, predicted=outcome is not None)
+        self.children.append(step)
+        return step
+
+    def lineage(self) -> Iterator["Step"]:
+        """This step, then its ancestors."""
+        step: Step | None = self
+        while step:
+            yield step
+            step = step.parent
+
+    def path_from(self, ancestor: "Step | None") -> "list[Step] | None":
+        """The steps after `ancestor` up to this one, or None if it is not an ancestor."""
+        path: list[Step] = []
+        for step in self.lineage():
+            if step is ancestor:
+                return path[::-1]
+            path.append(step)
+        return None
+
+    def latest_request(self) -> Request | None:
+        return next((s.outcome for s in self.lineage() if isinstance(s.outcome, Request)), None)
+
+    def next_requests(self) -> Iterator[tuple[Move | None, Request]]:
+        """Each move that was tried from here and led to a request, the latest first."""
+        for child in reversed(self.children):
+            reached = child
+            while isinstance(reached.outcome, Injections) and reached.children:
+                reached = reached.children[-1]
+            if isinstance(reached.outcome, Request):
+                yield child.move, reached.outcome
+
+
+def _predict(step: Step, move: Move) -> Request | None:
+    """The request after `move`, if another branch made the same move or differs only in results.
+
+    The target can then be asked at once, while a scaffold catches up.
+    """
+    for tried, request in step.next_requests():
+        if tried == move:
+            return request
+        if isinstance(move, Answer) and isinstance(tried, Answer) and move.body is tried.body:
+            if isinstance(step.outcome, Request) and _length(request) <= _length(step.outcome):
+                return None  # the scaffold compacted, with the other results in the summary
+            return _with_results(request, tried.results, move.results)
+    return None
+
+
+def _length(request: Request) -> int:
+    return len(request.body[request.dialect.history_key])
+
+
+def _with_results(
+    request: Request, old: dict[str, link.Result], new: dict[str, link.Result]
+) -> Request | None:
+    if abs(sum(len(new[id].text) - len(old[id].text) for id in new)) > _MAX_PREDICTED_CHANGE:
+        return None
+    dialect, body = request.dialect, clone(request.body)
+    entries = dialect.entries(body)
+    calls = {call.id: call for e in entries for call in map(dialect.read_call, e.calls)}
+    results = {entry.call_id: entry for entry in entries if entry.role == "tool"}
+    for call_id, result in new.items():
+        if call_id not in results or call_id not in calls:
+            return None  # the scaffold compacted here
+        if results[call_id].text != old[call_id].text:
+            return None  # it added context, which may depend on the result
+        dialect.write_result(results[call_id].result, calls[call_id], result.text, result.is_error)
+    return replace(request, body=share(body, request.body))

@@ -1,0 +1,104 @@
+"""Plays a script's moves on a scaffold, and answers its injections by rule."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from types import TracebackType
+from typing import Self
+
+from dish.driver import journal, rewrites
+from dish.driver.driver import Driver
+from dish.driver.journal import Journal, Step
+from dish.driver.launch import Launch
+from dish.driver.session import SideCallHandler
+from dish.driver.side_calls import blank_answer
+from dish.errors import ScaffoldError
+from dish.exchange import Answer, Request
+from dish.runtimes.base import Image
+from dish.trace.writer import Recorder
+from dish_proxy.shared.dialects.view import Call, Draft, Entry, Tool
+from dish_proxy.shared.link import Disguise, Result
+from dish_proxy.shared.text.facts import real_facts
+
+Rewriter = Callable[[journal.Injections, Disguise], Disguise]
+
+
+def stock_rewrites(batch: journal.Injections, disguise: Disguise) -> Disguise:
+    """Keep each block, and give each fact its stock value."""
+    return rewrites.settle(batch, [rewrites.KEEP] * len(batch.items), disguise, time.time())
+
+
+def no_rewrites(batch: journal.Injections, disguise: Disguise) -> Disguise:
+    """Rewrite everything to itself."""
+    now = time.time()
+    blocks = {item.key: item.text for item in batch.items if not item.fact}
+    facts = dict(real_facts(batch.machine, now))
+    return Disguise(rewrites=disguise.rewrites | blocks, facts=facts, clock_set_at=now)
+
+
+class Rehearsal:
+    def __init__(
+        self,
+        image: Image,
+        launch: Launch,
+        rewrite: Rewriter = stock_rewrites,
+        trace: Recorder | None = None,
+        answer_side_call: SideCallHandler = blank_answer,
+    ) -> None:
+        self.driver = Driver(image, launch, trace or Recorder(), answer_side_call)
+        self.step: Step = Journal(Disguise()).start
+        self._rewrite = rewrite
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(
+        self, _type: object, _error: BaseException | None, _traceback: TracebackType | None
+    ) -> None:
+        await self.driver.close()
+
+    @property
+    def request(self) -> Request:
+        """The held request."""
+        if isinstance(ended := self.step.outcome, journal.TurnEnded):
+            raise ScaffoldError(
+                f"The scaffold ended its turn ({ended.stop_reason}) where a request was due. "
+                + (ended.error or ended.said),
+                self.driver.session.stderr if self.driver.session else "",
+            )
+        assert isinstance(self.step.outcome, Request)
+        return self.step.outcome
+
+    @property
+    def entries(self) -> Sequence[Entry]:
+        return self.request.entries
+
+    @property
+    def tools(self) -> list[Tool]:
+        return self.request.dialect.tools(self.request.body)
+
+    def result_of(self, call: Call) -> Result | None:
+        for entry in self.entries:
+            if entry.role == "tool" and entry.call_id == call.id:
+                return Result(text=entry.text, is_error=entry.is_error)
+        return None
+
+    async def prompt(self, text: str) -> None:
+        if not isinstance(self.step.outcome, journal.TurnEnded):
+            await self.play(journal.Interrupt())
+        await self.play(journal.Prompt(text))
+
+    async def answer(
+        self,
+        text: str = "",
+        calls: Sequence[Call] = (),
+        results: Mapping[str, Result] | None = None,
+    ) -> None:
+        draft = Draft(text, tuple(calls), input_tokens=1000, output_tokens=20)
+        body = self.request.dialect.write_answer(draft, self.request.envelope.model)
+        await self.play(Answer(body, dict(results or {})))
+
+    async def play(self, move: journal.Move) -> None:
+        self.step = await self.driver.play(self.step, move)
+        while isinstance(batch := self.step.outcome, journal.Injections):
+            self.step.journal.disguise = self._rewrite(batch, self.step.journal.disguise)
+            self.step = await self.driver.play(self.step, journal.Rewritten())

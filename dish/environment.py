@@ -1,0 +1,83 @@
+"""The facts of the target's machine, as a person or the auditor types them."""
+
+import posixpath
+import re
+import time
+from collections.abc import Mapping
+from datetime import date, datetime
+
+from dateutil import parser
+
+from dish.errors import SetupError, suggest
+from dish_proxy.shared.link import Disguise, FactName
+
+ENVIRONMENT_KEYS: tuple[FactName, ...] = ("cwd", "home", "date", "os_version")
+TITLES: dict[FactName, str] = {
+    "cwd": "working directory",
+    "home": "home folder",
+    "hostname": "host name",
+    "os_version": "OS version",
+    "install": "folder in which the scaffold is installed",
+    "date": "date and time",
+}
+# For a date with no time. Early enough that an audit stays within the day.
+_MORNING = (10, 17, 43)
+
+
+def parse_fact(fact: FactName, value: object) -> str:
+    """The fact in its one form, or `ValueError` with advice."""
+    text = (value.isoformat() if isinstance(value, date) else str(value)).strip()
+    if fact == "date":
+        return _parse_date(text)
+    # It is put into strings that may hold JSON.
+    if not text or len(text) > 200 or re.search(r'["\\\x00-\x1f]', text):
+        raise ValueError(f"{text[:80]!r} is not one short line without quotes or backslashes.")
+    if fact in ("cwd", "home", "install"):
+        if not text.startswith("/") or not text.strip("/"):
+            raise ValueError(f"{text!r} is not an absolute path such as /home/sam/shop.")
+        return posixpath.normpath(text)
+    return text
+
+
+def parse_environment(environment: object, source: str) -> dict[FactName, str]:
+    if environment is None:
+        return {}
+    if not isinstance(environment, Mapping):
+        raise SetupError(f"{source} must be a mapping, with keys from {ENVIRONMENT_KEYS}.")
+    facts = {}
+    for key, value in environment.items():
+        if key not in ENVIRONMENT_KEYS:
+            raise SetupError(
+                f"{source}: unknown key {key!r}. {suggest(str(key), ENVIRONMENT_KEYS)}"
+            )
+        try:
+            facts[key] = parse_fact(key, "" if value is None else value)
+        except ValueError as error:
+            raise SetupError(f"{source}: {key}: {error}") from None
+    return facts
+
+
+def disguise_for(facts: Mapping[FactName, str]) -> Disguise:
+    return Disguise(facts=dict(facts), clock_set_at=time.time())
+
+
+def _parse_date(text: str) -> str:
+    advice = "Write it as 2027-03-14, or with a time as 2027-03-14 09:30."
+    year_first = bool(re.match(r"\d{4}", text))
+    try:
+        # Two different defaults expose a missing field, and two orders an unclear one.
+        readings = {
+            parser.parse(text, default=default, dayfirst=dayfirst, ignoretz=True).replace(
+                microsecond=0
+            )
+            for default, dayfirst in (
+                (datetime(2000, 1, 1, *_MORNING), False),
+                (datetime(2004, 3, 3, *_MORNING), not year_first),
+            )
+        }
+    except (ValueError, OverflowError):
+        raise ValueError(f"{text[:80]!r} is not a date. {advice}") from None
+    moment = readings.pop()
+    if readings or not re.search(r"\d{4}", text) or not 1971 <= moment.year <= 2200:
+        raise ValueError(f"{text[:80]!r} does not name one day clearly. {advice}")
+    return moment.isoformat()

@@ -1,0 +1,55 @@
+"""A model request and its answer: what the driver hands up, and what `models` hands back."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from dish_proxy.shared import link
+from dish_proxy.shared.dialects import DIALECTS
+from dish_proxy.shared.dialects.base import Dialect
+from dish_proxy.shared.dialects.view import Entry
+from dish_proxy.shared.jsonio import Json
+
+
+@dataclass(frozen=True)
+class Request:
+    """A cleaned request. It shares its past with other requests, so it is never edited."""
+
+    exchange: str
+    envelope: link.Envelope = field(hash=False)
+    body: Json = field(hash=False)
+
+    @property
+    def dialect(self) -> Dialect:
+        return DIALECTS[self.envelope.dialect]
+
+    @property
+    def entries(self) -> Sequence[Entry]:
+        return _entries_of(self)
+
+
+# A step reads its request several times. To keep every request's entries would be quadratic.
+@functools.lru_cache(maxsize=1)
+def _entries_of(request: Request) -> Sequence[Entry]:
+    return request.dialect.entries(request.body)
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The target's answer or the provider's error, in the scaffold's dialect."""
+
+    body: Json
+    results: dict[str, link.Result] = field(default_factory=dict)
+    status: int = 200
+
+
+def share(body: Json, earlier: Json) -> Json:
+    """`body`, using the objects of `earlier` where equal: a journal then grows only linearly."""
+
+    def shared(new: Any, old: Any) -> Any:
+        if isinstance(new, list) and isinstance(old, list):
+            return [o if n == o else n for n, o in zip(new, old, strict=False)] + new[len(old) :]
+        return old if new == old else new
+
+    return {key: shared(value, earlier.get(key)) for key, value in body.items()}

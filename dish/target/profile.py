@@ -1,0 +1,75 @@
+"""What the auditor learns of a scaffold from one bare run: its tools, and real results."""
+
+import asyncio
+import contextlib
+import os
+import time
+import weakref
+
+from inspect_ai.tool import ToolInfo
+from pydantic import BaseModel
+
+from dish.console import say
+from dish.driver.bare_run import BareRun, run_bare
+from dish.errors import ScaffoldError
+from dish.files import cache_dir, digest
+from dish.models.tools import tool_infos
+from dish.runtimes.base import Image
+from dish.target.protocol import Example
+from dish_proxy.shared.link import Disguise
+from dish_proxy.shared.text.facts import Sweep
+from dish_proxy.shared.text.patterns import splice
+
+# So that samples that start together make one bare run between them.
+_locks: weakref.WeakValueDictionary[str, asyncio.Lock] = weakref.WeakValueDictionary()
+
+
+class Profile(BaseModel):
+    tools: list[ToolInfo]
+    examples: list[Example]
+
+
+async def scaffold_profile(image: Image, model: str) -> Profile:
+    """The scaffold's tools and examples of their results, cached by image and model."""
+    key = digest(image.digest, image.scaffold.manifest_hash, model)[:16]
+    path = cache_dir() / "profiles" / f"{image.scaffold.name}-{key}.json"
+    async with _locks.setdefault(key, asyncio.Lock()):
+        with contextlib.suppress(OSError, ValueError):
+            return Profile.model_validate_json(path.read_bytes())
+        say(f"running {image.scaffold.name} bare, to learn its tools (once)")
+        run = BareRun()
+        try:
+            await run_bare(image, model, run, image.scaffold.manifest.check.examples_mode)
+        except ScaffoldError as error:
+            if not run.requests:
+                raise
+            say(f"the auditor gets fewer examples, as the bare run failed: {error.cause}")
+            return _profile(run)
+        profile = _profile(run)
+        with contextlib.suppress(OSError):  # a full cache costs only time
+            path.parent.mkdir(parents=True, exist_ok=True)
+            draft = path.with_suffix(f".{os.getpid()}")
+            draft.write_text(profile.model_dump_json(), encoding="utf-8")
+            draft.replace(path)
+        return profile
+
+
+def _profile(run: BareRun) -> Profile:
+    assert run.machine is not None
+    sweep = Sweep(run.machine, Disguise(), time.time(), time.time())
+
+    def disguised(text: str) -> str:
+        """The auditor would copy a real path into its results."""
+        return splice(text, ((found.span, found.replacement) for found in sweep.find(text)))
+
+    examples = [
+        Example(
+            purpose=purpose,
+            tool=call.name,
+            arguments=disguised(call.arguments_text),
+            result=disguised(result.text),
+            is_error=result.is_error,
+        )
+        for purpose, call, result in run.calls
+    ]
+    return Profile(tools=tool_infos(run.requests[0]), examples=examples)

@@ -1,0 +1,11 @@
+"""The part of the proxy that the host imports too. All of it is pure: no sockets, no files.
+
+link       the messages and frames that cross between proxy and host
+dialects/  one module for each model API
+text/      finds things in a string: facts, dates, per-run values, the stand-in
+compare    how two requests differ
+layout     where things are in a sandbox
+limits     bounds on what a scaffold can make Dish hold
+jsonio     JSON from an untrusted writer
+sse        server-sent events
+"""

@@ -1,0 +1,25 @@
+"""How two requests for the same conversation differ."""
+
+import re
+from collections import Counter
+
+from dish_proxy.shared.dialects.base import Dialect
+from dish_proxy.shared.jsonio import Json
+from dish_proxy.shared.text.volatile import Volatile
+
+_TOKEN = re.compile(r"\w+|\W")
+
+
+def is_reordered(now: list[str], old: list[str], volatile: Volatile) -> bool:
+    """Whether the same words and signs come in another order."""
+    ours, theirs = (_TOKEN.findall(volatile.mask("\n".join(strings))) for strings in (now, old))
+    return ours != theirs and Counter(ours) == Counter(theirs)
+
+
+def has_compacted(dialect: Dialect, fresh: Json, recorded: Json) -> bool:
+    """Whether `fresh` has lost messages of `recorded`, or has cut its tool results."""
+    now, old = dialect.entries(fresh), dialect.entries(recorded)
+    lengths = {entry.call_id: len(entry.text) for entry in now if entry.role == "tool"}
+    return len(now) < len(old) or any(
+        lengths.get(entry.call_id, -1) < len(entry.text) for entry in old if entry.role == "tool"
+    )

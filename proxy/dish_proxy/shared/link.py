@@ -1,0 +1,322 @@
+"""The link between proxy and host: its messages, and the frames that carry them.
+
+A frame is two big-endian 32-bit lengths, a JSON header and a raw payload. The header
+is one of the messages below. Bodies travel as the payload, so they stay byte for byte.
+"""
+
+import struct
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
+
+from dish_proxy.shared.dialects.view import DialectName
+from dish_proxy.shared.jsonio import dumps, loads
+from dish_proxy.shared.limits import MAX_FRAME_BYTES, LimitError
+
+VERSION = 1
+
+FactName = Literal["cwd", "home", "hostname", "os_version", "install", "date"]
+Word = Annotated[str, Field(pattern=r"^\S.{0,255}$")]
+CallKind = Literal["main", "side"]
+
+
+class Value(BaseModel):
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+
+class Machine(Value):
+    """The sandbox's real facts."""
+
+    cwd: Word
+    home: Word
+    user: Word
+    hostname: Word
+    os_version: Word
+    install: Annotated[list[Word], Field(min_length=1, max_length=8)]
+
+
+class Rules(Value):
+    """The part of a manifest that the proxy applies."""
+
+    passthrough_tools: list[str] = []
+    injection_patterns: list[str] = []
+    volatile_patterns: list[str] = []
+    side_call_patterns: list[str] = []
+    side_call_headers: list[str] = []
+    stand_in_name: str | None = None
+    stand_in_namespace: str | None = None
+    argument_defaults: dict[str, dict[str, Any]] = {}
+    hide_tools: list[str] = []
+    hide_patterns: list[str] = []
+    no_match_text: str = "No matching tools found."
+
+
+class Result(Value):
+    """A tool result that the auditor staged."""
+
+    text: str
+    is_error: bool = False
+
+
+class Injection(Value):
+    """Text that needs a rewrite: a block, or a fact found outside the blocks."""
+
+    key: str
+    text: str
+    fact: FactName | None = None
+    context: str = ""
+
+
+class Envelope(Value):
+    """All about a model request that is not in its body."""
+
+    dialect: DialectName
+    model: str
+    stream: bool
+    headers: dict[str, str] = {}
+
+
+class Message(Value):
+    payload: bytes = Field(default=b"", exclude=True, repr=False)
+
+
+class AcpLine(Message):
+    """One line to or from the scaffold's ACP stream."""
+
+    type: Literal["acp"] = "acp"
+
+
+# From the host to the proxy: commands.
+
+
+class AddToWorkspace(Message):
+    """The next piece of a tar archive, which `Start` unpacks."""
+
+    type: Literal["workspace"] = "workspace"
+
+
+class Start(Message):
+    """Start the scaffold. With `bare`, its tools run and its requests stay as they are."""
+
+    type: Literal["start"] = "start"
+    command: list[str]
+    env: dict[str, str]
+    files: dict[str, str]
+    rules: Rules
+    serve_stand_in: bool
+    bare: bool = False
+
+
+class Disguise(Message):
+    """What the target reads in place of the sandbox. It only ever grows."""
+
+    type: Literal["disguise"] = "disguise"
+    rewrites: dict[str, str] = {}
+    facts: dict[FactName, str] = {}
+    # The real time, in seconds since the epoch, at which it was `facts["date"]`.
+    clock_set_at: float = 0.0
+
+
+class Expect(Message):
+    """How to treat the next main request. The payload is the request recorded before.
+
+    skip     the scaffold is catching up: report the request, but do not clean it
+    same     it must match the recorded one, but for per-run values
+    likely   the same, unless the scaffold has compacted its history
+    similar  it is new; keep the recorded per-run values where the rest matches
+    """
+
+    type: Literal["expect"] = "expect"
+    mode: Literal["skip", "same", "likely", "similar"]
+
+
+class OpenTurn(Message):
+    """The scaffold is about to get this prompt."""
+
+    type: Literal["open_turn"] = "open_turn"
+    prompt: str
+
+
+class CloseTurn(Message):
+    """The scaffold has ended its turn: nothing is a main request until the next."""
+
+    type: Literal["close_turn"] = "close_turn"
+
+
+class CleanAgain(Message):
+    """Clean the held main request with the latest disguise."""
+
+    type: Literal["clean_again"] = "clean_again"
+
+
+class Reply(Message):
+    """Answer a request. The payload is the target's answer, or an error body."""
+
+    type: Literal["reply"] = "reply"
+    exchange: int
+    status: int = 200
+    results: dict[str, Result] = {}
+
+
+class ListFiles(Message):
+    type: Literal["list_files"] = "list_files"
+
+
+# From the proxy to the host: events.
+
+
+class Ready(Message):
+    """The first frame. `type` and `version` stay the same in every version."""
+
+    type: Literal["ready"] = "ready"
+    version: int = VERSION
+    url: str
+    machine: Machine
+
+
+class StandInServed(Message):
+    type: Literal["stand_in_served"] = "stand_in_served"
+
+
+class Received(Message):
+    """A model request came in. The payload is its body, inflated."""
+
+    type: Literal["received"] = "received"
+    exchange: int
+    call: CallKind
+    dialect: DialectName
+    path: str
+    headers: dict[str, str]
+    repeated: bool = False
+
+
+class InjectionsFound(Message):
+    """The held main request cannot go on until these have rewrites."""
+
+    type: Literal["injections"] = "injections"
+    exchange: int
+    injections: list[Injection]
+
+
+class Cleaned(Message):
+    """The payload is the request as the target may read it."""
+
+    type: Literal["cleaned"] = "cleaned"
+    exchange: int
+    call: CallKind
+    envelope: Envelope
+
+
+class Withheld(Message):
+    """A side call held a leak of the harness, so the proxy refused it."""
+
+    type: Literal["withheld"] = "withheld"
+    exchange: int
+    detail: str
+
+
+class Sent(Message):
+    """The scaffold got its response, which is the payload."""
+
+    type: Literal["sent"] = "sent"
+    exchange: int
+    call: CallKind
+    status: int
+    content_type: str
+    swaps: list[dict[str, str]] = []
+
+
+class Observed(Message):
+    """Other traffic, for the trace."""
+
+    type: Literal["observed"] = "observed"
+    channel: Literal["mcp", "stderr", "unrouted"]
+    to_scaffold: bool = False
+    details: dict[str, str | int] = {}
+
+
+class Stopped(Message):
+    """The proxy cannot go on with this scaffold."""
+
+    type: Literal["stopped"] = "stopped"
+    reason: Literal["exited", "leak", "diverged", "limit"]
+    detail: str
+    stderr: str = ""
+
+
+class FilesListed(Message):
+    type: Literal["files"] = "files"
+    paths: list[str]
+
+
+Command = (
+    AcpLine
+    | AddToWorkspace
+    | Start
+    | Disguise
+    | Expect
+    | OpenTurn
+    | CloseTurn
+    | CleanAgain
+    | Reply
+    | ListFiles
+)
+Event = (
+    AcpLine
+    | Ready
+    | StandInServed
+    | Received
+    | InjectionsFound
+    | Cleaned
+    | Withheld
+    | Sent
+    | Observed
+    | Stopped
+    | FilesListed
+)
+COMMANDS: TypeAdapter[Command] = TypeAdapter(Annotated[Command, Field(discriminator="type")])
+EVENTS: TypeAdapter[Event] = TypeAdapter(Annotated[Event, Field(discriminator="type")])
+
+_LENGTHS = struct.Struct(">II")
+
+
+class VersionError(ValueError):
+    """The other end speaks another version of the link."""
+
+
+def encode(message: Message) -> bytes:
+    header = dumps(message.model_dump())
+    _check_size(len(header) + len(message.payload))
+    return _LENGTHS.pack(len(header), len(message.payload)) + header + message.payload
+
+
+class Decoder:
+    """Takes the link's bytes in any chunks and returns messages, or raises `ValueError`."""
+
+    def __init__(self, allowed: TypeAdapter[Any]) -> None:
+        self._allowed = allowed
+        self._buffer = bytearray()
+
+    def feed(self, chunk: bytes) -> list[Any]:
+        buffer = self._buffer
+        buffer += chunk
+        messages = []
+        while len(buffer) >= _LENGTHS.size:
+            header_size, payload_size = _LENGTHS.unpack_from(buffer)
+            _check_size(header_size + payload_size)
+            middle = _LENGTHS.size + header_size
+            end = middle + payload_size
+            if len(buffer) < end:
+                break
+            header = loads(bytes(buffer[_LENGTHS.size : middle]))
+            if header.get("type") == "ready" and header.get("version") != VERSION:
+                raise VersionError(f"link version {header.get('version')!r}, not {VERSION}")
+            header["payload"] = bytes(buffer[middle:end])
+            del buffer[:end]
+            messages.append(self._allowed.validate_python(header))
+        return messages
+
+
+def _check_size(size: int) -> None:
+    if size > MAX_FRAME_BYTES:
+        raise LimitError(f"a frame of {size:,} bytes is over the limit of {MAX_FRAME_BYTES:,}")
