@@ -92,8 +92,7 @@ class Forwarder:
         record("target_response", data, details)
         answer = read_answer(dialect, response, data)
         try:
-            dialect.keep_only(answer, dialect.answer_entry(answer).calls)
-            output = to_output(dialect, answer, name)
+            output = to_output(dialect, answer, name, body)
         except (ValueError, LookupError, TypeError, AttributeError) as error:
             raise ProviderError(
                 f"The provider's answer is not in its API's form: {error!r}", 422

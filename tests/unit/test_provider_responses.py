@@ -13,14 +13,14 @@ from dish.errors import DishError
 from dish.exchange import Request
 from dish.models.answering import _confined
 from dish.models.endpoints import Endpoint, find_endpoint
-from dish.models.outputs import to_output
+from dish.models.outputs import broken_calls, to_output
 from dish.models.provider_errors import ProviderError, Rejection, read_answer, should_retry
 from dish.models.tools import offered_tools
 from dish.runtimes.docker import attach_frames
 from dish.target.protocol import Due
 from dish_proxy.shared import sse
 from dish_proxy.shared.dialects import DIALECTS
-from dish_proxy.shared.dialects.view import Call, Draft
+from dish_proxy.shared.dialects.view import Call, Draft, Thought
 from dish_proxy.shared.jsonio import dumps
 from dish_proxy.shared.link import Envelope
 from tests.unit.samples import NOW, carry_on, cleaner, request
@@ -67,21 +67,24 @@ def test_only_passing_errors_are_retried(dialect, status, body, fate):
         ('{"a', "max_tokens", []),
     ],
 )
-def test_a_malformed_call_is_kept_and_a_cut_one_is_not(written, stop, inputs):
+def test_a_malformed_call_is_kept_and_a_cut_one_is_only_logged(written, stop, inputs):
     answer = ANTHROPIC.assemble(
         [
             {"type": "message_start", "message": {}},
             {
                 "type": "content_block_start",
                 "index": 0,
-                "content_block": {"type": "tool_use", "input": {}},
+                "content_block": {"type": "tool_use", "name": "ls", "input": {}},
             },
             {"type": "content_block_delta", "index": 0, "delta": {"partial_json": written}},
             {"type": "message_delta", "delta": {"stop_reason": stop}},
             {"type": "message_stop"},
         ]
     )
+    output = to_output(ANTHROPIC, answer, "m")
     assert [block["input"] for block in answer["content"]] == inputs
+    assert broken_calls(output.message) == ([] if inputs == [{}] else [f"ls: {written}"])
+    assert (output.stop_reason == "max_tokens") == (stop == "max_tokens")
 
 
 def test_chat_calls_that_share_an_index_stay_apart():
@@ -106,7 +109,7 @@ def test_refusals_and_odd_stops_are_not_lost():
         == "unknown"
     )
     raw = {"output": [{"type": "reasoning", "content": [{"text": "Hm."}], "summary": []}]}
-    assert RESPONSES.receipt(raw).reasoning == ["Hm."]
+    assert RESPONSES.receipt(raw).reasoning == [Thought("Hm.")]
 
 
 def test_a_setting_pushes_out_its_rival():

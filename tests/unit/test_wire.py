@@ -17,7 +17,7 @@ from dish_proxy.server.http import Refusal, inflate
 from dish_proxy.shared import link, sse
 from dish_proxy.shared.dialects import DIALECTS, dialect_for_path
 from dish_proxy.shared.dialects.base import StreamError
-from dish_proxy.shared.dialects.view import Call, Draft
+from dish_proxy.shared.dialects.view import Call, Draft, Thought
 from dish_proxy.shared.jsonio import dumps, loads
 from dish_proxy.shared.limits import MAX_BODY_BYTES, MAX_JSON_DEPTH, LimitError
 from tests.unit.samples import request
@@ -88,7 +88,8 @@ def test_a_chat_stream_in_pieces_is_put_together():
     chat = DIALECTS["chat"]
     answer = chat.assemble(events)
     assert chat.read_call(chat.answer_entry(answer).calls[0]) == Call("c", "ls", '{"a":1}')
-    assert (chat.receipt(answer).reasoning, chat.receipt(answer).input_tokens) == (["Hmm."], 9)
+    receipt = chat.receipt(answer)
+    assert (receipt.reasoning, receipt.input_tokens) == ([Thought("Hmm.")], 9)
 
 
 @pytest.mark.parametrize(

@@ -8,12 +8,14 @@ from dish_proxy.shared import sse
 from dish_proxy.shared.dialects.base import (
     Dialect,
     StreamError,
+    as_written,
     hosted_tool,
     is_one_of,
     json_text,
     new_id,
 )
 from dish_proxy.shared.dialects.view import (
+    INVALID_JSON,
     Call,
     Draft,
     Entry,
@@ -22,6 +24,7 @@ from dish_proxy.shared.dialects.view import (
     Part,
     Receipt,
     StopReason,
+    Thought,
     Tool,
     text_at,
 )
@@ -29,6 +32,8 @@ from dish_proxy.shared.jsonio import Json, dig, loads, objects, put
 
 _CLIENT_TOOL_TYPES = ("custom", "bash_", "text_editor_", "memory_", "computer_")
 _INERT_BLOCKS = ("text", "thinking", "redacted_thinking")
+# Our own type for a call that a stream ends in. Like any unknown block, no scaffold gets it.
+_CUT_CALL = "cut_tool_use"
 _STOP_REASONS = {
     "end": "end_turn",
     "length": "max_tokens",
@@ -40,6 +45,7 @@ _EARLY_STOPS: dict[object, StopReason] = {
     "model_context_window_exceeded": "length",
     "refusal": "refusal",
 }
+_ENDING_KEYS = ("stop_reason", "stop_sequence", "stop_details")
 _ERROR_TYPES = {
     400: "invalid_request_error",
     404: "not_found_error",
@@ -132,7 +138,7 @@ class Anthropic(Dialect):
         return text.startswith("x-anthropic-billing-header:")
 
     def read_call(self, node: Json) -> Call:
-        return Call(str(node.get("id")), str(node.get("name")), node.get("input"))
+        return Call(str(node.get("id") or ""), str(node.get("name")), node.get("input"))
 
     def write_call(self, node: Json, call: Call) -> None:
         node.update(id=call.id, name=call.name, input=call.arguments)
@@ -150,21 +156,33 @@ class Anthropic(Dialect):
         usage = answer.get("usage") or {}
         return Receipt(
             _EARLY_STOPS.get(answer.get("stop_reason"), "end"),
-            [block["thinking"] for block in objects(answer["content"]) if block.get("thinking")],
+            [
+                Thought(summary=block.get("thinking") or "")
+                for block in objects(answer["content"])
+                if block.get("type") in ("thinking", "redacted_thinking")
+            ],
             usage.get("input_tokens") or 0,
             usage.get("output_tokens") or 0,
             usage.get("cache_read_input_tokens") or 0,
             usage.get("cache_creation_input_tokens") or 0,
+            dig(answer, "stop_details", "explanation") or "",
         )
 
-    def keep_only(self, answer: Json, calls: list[Json]) -> None:
-        answer["content"] = [
-            block
-            for block in objects(answer.get("content"))
-            if block.get("type") in _INERT_BLOCKS or is_one_of(block, calls)
-        ]
+    def thinks_aloud(self, body: Json) -> bool:
+        thinking = body.get("thinking")
+        return dig(thinking, "display") == "updates" or dig(thinking, "type") == "between_tools"
+
+    def keep_only(self, answer: Json, calls: list[Json]) -> list[str]:
+        blocks = objects(answer.get("content"))
+        kept = [b for b in blocks if b.get("type") in _INERT_BLOCKS or is_one_of(b, calls)]
+        answer["content"] = kept
         if not calls and answer.get("stop_reason") in ("tool_use", "pause_turn"):
             answer["stop_reason"] = "end_turn"
+        return [
+            as_written(block.get("name") or block.get("type"), block.get("input", block))
+            for block in blocks
+            if not is_one_of(block, kept)
+        ]
 
     def write_answer(self, draft: Draft, model: str) -> Json:
         content: list[Json] = [{"type": "text", "text": draft.text}] if draft.text else []
@@ -237,9 +255,9 @@ def _finish_calls(blocks: dict[int, Json], inputs: dict[int, list[str]], was_cut
             blocks[index]["input"] = loads(written)
         except ValueError:
             if was_cut and index == max(blocks):
-                del blocks[index]
+                blocks[index].update(type=_CUT_CALL, input=written)
             elif written:  # the attempt still counts; this is how the API's guide passes it on
-                blocks[index]["input"] = {"INVALID_JSON": written}
+                blocks[index]["input"] = {INVALID_JSON: written}
 
 
 def _parts(holder: Json, key: str) -> list[Part]:
@@ -270,7 +288,7 @@ def _apply_delta(block: Json, delta: Json) -> None:
 
 
 def _events(answer: Json) -> Iterator[Json]:
-    ending = {k: answer[k] for k in ("stop_reason", "stop_sequence", "stop_details") if k in answer}
+    ending = {key: answer[key] for key in _ENDING_KEYS if key in answer}
     yield {"type": "message_start", "message": answer | dict.fromkeys(ending) | {"content": []}}
     for index, block in enumerate(answer["content"]):
         empty: Json = {}

@@ -93,8 +93,16 @@ class Dialect(ABC):
     def receipt(self, answer: Json) -> Receipt: ...
 
     @abstractmethod
-    def keep_only(self, answer: Json, calls: list[Json]) -> None:
-        """Drop all from `answer` but text, reasoning and `calls`."""
+    def keep_only(self, answer: Json, calls: list[Json]) -> list[str]:
+        """Drop all from `answer` but text, reasoning and `calls`. Returns the other items' text."""
+
+    def thinks_aloud(self, body: Json) -> bool:
+        """Whether the reasoning that answers this request is a note to the user."""
+        return False
+
+    def is_unfinished(self, node: Json) -> bool:
+        """Whether the provider marks this call as cut short."""
+        return False
 
     @abstractmethod
     def write_answer(self, draft: Draft, model: str) -> Json: ...
@@ -141,6 +149,11 @@ def hosted_tool(kind: str) -> Tool:
 
 def json_text(arguments: Any) -> str:
     return arguments if isinstance(arguments, str) else dumps(arguments).decode()
+
+
+def as_written(name: object, arguments: Any) -> str:
+    """An attempt at a call, for a reader."""
+    return f"{name}: {json_text(arguments)}"
 
 
 def is_one_of(node: Json, nodes: list[Json]) -> bool:

@@ -5,13 +5,24 @@ import time
 from typing import Any, ClassVar
 
 from dish_proxy.shared import sse
-from dish_proxy.shared.dialects.base import StreamError, json_text, new_id
+from dish_proxy.shared.dialects.base import StreamError, as_written, json_text, new_id
 from dish_proxy.shared.dialects.openai import OpenAI, content_parts, token_counts
-from dish_proxy.shared.dialects.view import Call, Draft, Entry, Receipt, StopReason, Tool, text_at
-from dish_proxy.shared.jsonio import Json, dig, objects
+from dish_proxy.shared.dialects.view import (
+    Call,
+    Draft,
+    Entry,
+    Receipt,
+    StopReason,
+    Thought,
+    Tool,
+    text_at,
+)
+from dish_proxy.shared.jsonio import Json, dig, leaves, loads, objects
 
 _FINISH_REASONS = {"end": "stop", "length": "length", "refusal": "content_filter", "other": "stop"}
 _INERT_FIELDS = re.compile(r"role|content|refusal|annotations|reasoning.*|extra_content")
+# The calls, and what gateways add to every message. The model wrote nothing else in these.
+_ROUTINE_FIELDS = ("tool_calls", "name", "provider_specific_fields", "thinking_blocks")
 # In a stream these come whole, perhaps again and again. Other strings come in pieces.
 _WHOLE_FIELDS = ("role", "id", "type", "name", "format")
 
@@ -71,7 +82,7 @@ class Chat(OpenAI):
         super().apply_setting(body, name, value)
 
     def read_call(self, node: Json) -> Call:
-        call_id = str(node.get("id"))
+        call_id = str(node.get("id") or "")
         if custom := node.get("custom"):
             return Call(call_id, str(custom.get("name")), custom.get("input"), kind="freeform")
         return Call(call_id, str(dig(node, "function", "name")), dig(node, "function", "arguments"))
@@ -99,23 +110,26 @@ class Chat(OpenAI):
     def receipt(self, answer: Json) -> Receipt:
         choice = answer["choices"][0]
         stops: dict[object, StopReason] = {"length": "length", "content_filter": "refusal"}
-        reasoning = choice["message"].get("reasoning_content") or choice["message"].get("reasoning")
         return Receipt(
             stops.get(choice.get("finish_reason"), "end"),
-            [reasoning] if isinstance(reasoning, str) else [],
+            _thoughts(choice["message"]),
             *token_counts(answer.get("usage"), "prompt_tokens", "completion_tokens"),
         )
 
-    def keep_only(self, answer: Json, calls: list[Json]) -> None:
+    def keep_only(self, answer: Json, calls: list[Json]) -> list[str]:
         del answer["choices"][1:]
         choice = answer["choices"][0]
         message = choice["message"]
-        for key in [key for key in message if not _INERT_FIELDS.fullmatch(key)]:
-            del message[key]
+        dropped = {k: message.pop(k) for k in list(message) if not _INERT_FIELDS.fullmatch(k)}
         if calls:
             message["tool_calls"] = calls
         elif choice.get("finish_reason") in ("tool_calls", "function_call"):
             choice["finish_reason"] = "stop"
+        return [
+            as_written(key, value)
+            for key, value in dropped.items()
+            if key not in _ROUTINE_FIELDS and any(leaf for _, leaf in leaves(value))
+        ]
 
     def write_answer(self, draft: Draft, model: str) -> Json:
         message: Json = {"role": "assistant", "content": draft.text or None}
@@ -157,8 +171,7 @@ class Chat(OpenAI):
     def assemble(self, events: list[Json]) -> Json:
         answer: Json = {}
         message: Json = {"role": "assistant", "content": None}
-        calls: list[Json] = []
-        latest: dict[int, Json] = {}
+        pieces: list[Json] = []
         finish_reason = None
         for event in events:
             if event.get("error"):
@@ -168,17 +181,12 @@ class Chat(OpenAI):
                 finish_reason = choice.get("finish_reason") or finish_reason
                 delta = dict(choice.get("delta") or {})
                 for piece in objects(delta.pop("tool_calls", None)):
-                    # Some servers give every call the same index, or none.
-                    index, call_id = piece.pop("index", 0), piece.get("id")
-                    if index not in latest or (call_id and call_id != latest[index].get("id")):
-                        calls.append({})
-                        latest[index] = calls[-1]
-                    _merge(latest[index], piece)
+                    pieces.append(piece)
                 _merge(message, delta)
         if not finish_reason:
             raise StreamError("the stream ended with no finish reason")
-        if calls:
-            message["tool_calls"] = calls
+        if pieces:
+            message["tool_calls"] = _calls(pieces)
         choice = {"index": 0, "message": message, "finish_reason": finish_reason}
         return answer | {"object": "chat.completion", "choices": [choice]}
 
@@ -195,6 +203,47 @@ def _entry(message: Json) -> Entry:
             entry.role, entry.result = "tool", message
             entry.call_id = str(message.get("tool_call_id"))
     return entry
+
+
+def _thoughts(message: Json) -> list[Thought]:
+    """A router's `reasoning_details` say which kind of reasoning the plain field repeats."""
+    details = objects(message.get("reasoning_details"))
+    text, summary = ("".join(d.get(key) or "" for d in details) for key in ("text", "summary"))
+    plain = message.get("reasoning_content") or message.get("reasoning")
+    if not text and not summary and isinstance(plain, str):
+        text = plain
+    return [Thought(text, summary)] if text or details else []
+
+
+def _calls(pieces: list[Json]) -> list[Json]:
+    """Some servers give every call the same index, or none, and the same id, or none."""
+    calls: list[Json] = []
+    latest: dict[object, tuple[Json, Json]] = {}  # by index: a call, and its last piece
+    for piece in pieces:
+        index = piece.pop("index", 0)
+        call, last = latest.get(index, ({}, {}))
+        if not call or _starts_another(call, last, piece):
+            # A piece with only arguments follows one that repeated the name.
+            name = dig(piece, "function", "name") or dig(call, "function", "name")
+            calls.append(call := {"function": {"name": name}} if "function" in piece else {})
+        latest[index] = call, piece
+        _merge(call, piece)
+    return calls
+
+
+def _starts_another(call: Json, last: Json, piece: Json) -> bool:
+    if piece.get("id") and piece["id"] != call.get("id"):
+        return True
+    name, known = dig(piece, "function", "name"), dig(call, "function", "name")
+    if name and known and name != known:
+        return True
+    written, more = (str(dig(node, "function", "arguments") or "") for node in (call, piece))
+    if name and written and not dig(last, "function", "name") and not piece.get("id"):
+        return True
+    try:
+        return more.lstrip().startswith("{") and loads(written) is not None
+    except ValueError:
+        return False
 
 
 def _merge(whole: Json, piece: Json) -> None:

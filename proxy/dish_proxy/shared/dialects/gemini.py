@@ -6,7 +6,14 @@ from typing import Any, ClassVar
 from urllib.parse import quote
 
 from dish_proxy.shared import sse
-from dish_proxy.shared.dialects.base import Dialect, StreamError, hosted_tool, is_one_of, new_id
+from dish_proxy.shared.dialects.base import (
+    Dialect,
+    StreamError,
+    as_written,
+    hosted_tool,
+    is_one_of,
+    new_id,
+)
 from dish_proxy.shared.dialects.view import (
     Call,
     Draft,
@@ -15,6 +22,7 @@ from dish_proxy.shared.dialects.view import (
     Part,
     Receipt,
     StopReason,
+    Thought,
     Tool,
     text_at,
 )
@@ -23,6 +31,7 @@ from dish_proxy.shared.jsonio import Json, dig, objects
 _FINISH_REASONS = {"end": "STOP", "length": "MAX_TOKENS", "refusal": "SAFETY", "other": "OTHER"}
 _STATUSES = {400: "INVALID_ARGUMENT", 404: "NOT_FOUND", 429: "RESOURCE_EXHAUSTED"}
 _REFUSALS = ("SAFETY", "RECITATION", "BLOCKLIST", "PROHIBITED_CONTENT", "SPII", "MODEL_ARMOR")
+_FAILED_CALLS = ("MALFORMED_FUNCTION_CALL", "UNEXPECTED_TOOL_CALL", "TOO_MANY_TOOL_CALLS")
 _INERT_KEYS = {"text", "thought", "thoughtSignature"}
 
 
@@ -133,22 +142,34 @@ class Gemini(Dialect):
         parts = objects(dig(candidate, "content", "parts"))
         usage = answer.get("usageMetadata") or {}
         cached = usage.get("cachedContentTokenCount", 0)
+        reason = candidate.get("finishReason")
+        stop = stops.get(reason, "other")
+        note = candidate.get("finishMessage") or dig(answer, "promptFeedback", "blockReason")
+        thoughts = [Thought(summary=p["text"]) for p in parts if p.get("thought") and p.get("text")]
+        is_signed = any("thoughtSignature" in part for part in parts)
         return Receipt(
-            stops.get(candidate.get("finishReason"), "other"),
-            [part["text"] for part in parts if part.get("thought") and part.get("text")],
+            stop,
+            thoughts or [Thought()] * is_signed,
             usage.get("promptTokenCount", 0) - cached,
             usage.get("candidatesTokenCount", 0) + usage.get("thoughtsTokenCount", 0),
             cached,
+            stop_note=str(note or reason) if stop in ("refusal", "other") else "",
+            failed_calls=(str(note or reason),) if reason in _FAILED_CALLS else (),
         )
 
-    def keep_only(self, answer: Json, calls: list[Json]) -> None:
+    def keep_only(self, answer: Json, calls: list[Json]) -> list[str]:
         candidates = answer["candidates"] = objects(answer.get("candidates"))[:1]
-        if candidates and (content := candidates[0].get("content")):
-            content["parts"] = [
-                part
-                for part in objects(content.get("parts"))
-                if part.keys() <= _INERT_KEYS or is_one_of(part, calls)
-            ]
+        if not candidates or not (content := candidates[0].get("content")):
+            return []
+        parts = objects(content.get("parts"))
+        kept = content["parts"] = [
+            p for p in parts if p.keys() <= _INERT_KEYS or is_one_of(p, calls)
+        ]
+        return [
+            as_written(min(part.keys() - _INERT_KEYS), part)
+            for part in parts
+            if not is_one_of(part, kept)
+        ]
 
     def write_answer(self, draft: Draft, model: str) -> Json:
         parts: list[Json] = [{"text": draft.text}] if draft.text or not draft.calls else []

@@ -6,7 +6,14 @@ from collections.abc import Iterator
 from typing import ClassVar
 
 from dish_proxy.shared import sse
-from dish_proxy.shared.dialects.base import StreamError, hosted_tool, is_one_of, json_text, new_id
+from dish_proxy.shared.dialects.base import (
+    StreamError,
+    as_written,
+    hosted_tool,
+    is_one_of,
+    json_text,
+    new_id,
+)
 from dish_proxy.shared.dialects.openai import OpenAI, content_parts, token_counts
 from dish_proxy.shared.dialects.view import (
     Call,
@@ -14,6 +21,7 @@ from dish_proxy.shared.dialects.view import (
     Entry,
     LoadedTool,
     Receipt,
+    Thought,
     Tool,
     ToolKind,
     text_at,
@@ -29,6 +37,12 @@ _CALL_TYPES = {kind: item_type for item_type, kind in _CALL_KINDS.items()}
 _ID_PREFIXES = {"function": "fc_", "freeform": "ctc_", "search": "tsc_"}
 _RESULT_TYPES = ("function_call_output", "custom_tool_call_output", "tool_search_output")
 _INERT_ITEMS = ("message", "reasoning")
+# For each kind of streamed text: the item's list that it goes into, and as which type of part.
+_TEXT_STREAMS = {
+    "output_text": ("content", "output_text"),
+    "reasoning_text": ("content", "reasoning_text"),
+    "reasoning_summary_text": ("summary", "summary_text"),
+}
 
 
 class Responses(OpenAI):
@@ -98,7 +112,7 @@ class Responses(OpenAI):
     def read_call(self, node: Json) -> Call:
         kind = _CALL_KINDS[node["type"]]
         return Call(
-            str(node.get("call_id")),
+            str(node.get("call_id") or ""),
             "tool_search" if kind == "search" else str(node.get("name")),
             node.get("input" if kind == "freeform" else "arguments"),
             node.get("namespace"),
@@ -139,23 +153,24 @@ class Responses(OpenAI):
         return Receipt(
             "refusal" if reason == "content_filter" else "length" if reason else "end",
             [
-                part["text"]
+                Thought(_joined(item.get("content")), _joined(item.get("summary")))
                 for item in answer["output"]
                 if item["type"] == "reasoning"
-                for part in objects(item.get("content") or item.get("summary"))
             ],
             *token_counts(answer.get("usage"), "input_tokens", "output_tokens"),
         )
 
-    def keep_only(self, answer: Json, calls: list[Json]) -> None:
-        answer["output"] = [
-            item
-            for item in objects(answer.get("output"))
-            if item.get("type") in _INERT_ITEMS or is_one_of(item, calls)
-        ]
+    def is_unfinished(self, node: Json) -> bool:
+        return node.get("status") == "incomplete"
+
+    def keep_only(self, answer: Json, calls: list[Json]) -> list[str]:
+        items = objects(answer.get("output"))
+        kept = [i for i in items if i.get("type") in _INERT_ITEMS or is_one_of(i, calls)]
+        answer["output"] = kept
         for node in calls:
             if not node.get("id"):  # some clients end the turn on a call with no item id
                 node["id"] = new_id(_ID_PREFIXES[_CALL_KINDS[node["type"]]])
+        return [as_written(item.get("type"), item) for item in items if not is_one_of(item, kept)]
 
     def write_answer(self, draft: Draft, model: str) -> Json:
         output: list[Json] = []
@@ -199,14 +214,26 @@ class Responses(OpenAI):
         return sse.encode([event], named=True)
 
     def assemble(self, events: list[Json]) -> Json:
-        items = []
+        items: list[Json] = []
+        unfinished: dict[object, Json] = {}
         for event in events:
+            index = event.get("output_index")
             match event.get("type"):
+                case "response.output_item.added":
+                    unfinished[index] = event["item"] | {"status": "incomplete"}
                 case "response.output_item.done":
+                    unfinished.pop(index, None)
                     items.append(event["item"])
+                case str(kind) if kind.endswith(".delta") and index in unfinished:
+                    _apply_delta(unfinished[index], kind, event["delta"])
                 case "response.completed" | "response.incomplete":
                     answer: Json = event["response"]
-                    return answer | {"output": items or answer.get("output") or []}
+                    whole = objects(answer.get("output"))
+                    if not items or unfinished:  # a cut item may never be reported as done
+                        done = {item.get("id") for item in items}
+                        items += [i for i in unfinished.values() if i.get("id", 0) not in done]
+                        items = whole if len(whole) >= len(items) else items
+                    return answer | {"output": items}
                 case "response.failed" | "error":
                     error = dig(event, "response", "error") or event.get("error") or event
                     raise StreamError(str(error.get("message")), {"error": error})
@@ -219,6 +246,22 @@ def _add_output_item(entry: Entry, item: Json) -> None:
         entry.calls.append(item)
     elif item.get("type") != "reasoning":
         entry.parts += content_parts(item, "content")
+
+
+def _joined(parts: object) -> str:
+    return "\n\n".join(part["text"] for part in objects(parts))
+
+
+def _apply_delta(item: Json, event_type: str, delta: str) -> None:
+    stream = event_type.split(".")[1]
+    if key := {"function_call_arguments": "arguments", "custom_tool_call_input": "input"}.get(
+        stream
+    ):
+        item[key] = (item.get(key) or "") + delta
+    elif stream in _TEXT_STREAMS:
+        key, part_type = _TEXT_STREAMS[stream]
+        item[key] = item.get(key) or [{"type": part_type, "text": ""}]
+        item[key][-1]["text"] += delta
 
 
 def _tool_holders(body: Json) -> list[Json]:

@@ -13,6 +13,8 @@ ToolKind = Literal["function", "freeform", "search"]
 StopReason = Literal["end", "length", "refusal", "other"]
 # The keys with which a request marks the end of what the provider is to cache.
 CACHE_MARKERS = ("cache_control", "prompt_cache_breakpoint")
+# Where arguments must be an object, this key holds those that are not JSON.
+INVALID_JSON = "INVALID_JSON"
 
 
 @dataclass(slots=True)
@@ -120,15 +122,27 @@ class Draft:
 
 
 @dataclass(frozen=True, slots=True)
+class Thought:
+    """One block of reasoning. With neither field, the provider has hidden all of it."""
+
+    text: str = ""
+    summary: str = ""
+
+
+@dataclass(frozen=True, slots=True)
 class Receipt:
     """What a provider's answer holds beside its text and calls."""
 
     stop: StopReason
-    reasoning: list[str]
+    reasoning: list[Thought]
     input_tokens: int  # without the cached ones
     output_tokens: int  # with the reasoning
     cache_read_tokens: int = 0
     cache_write_tokens: int = 0
+    # What the provider says about an early stop.
+    stop_note: str = ""
+    # Calls that the provider could not read, and tells of in words.
+    failed_calls: tuple[str, ...] = ()
 
 
 def text_at(holder: Json, key: str) -> list[Part]:
