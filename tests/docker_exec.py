@@ -1,6 +1,11 @@
-"""An Inspect sandbox provider over `docker exec`. Inspect's own needs a newer engine."""
+"""Inspect sandbox providers over `docker exec`. Inspect's own needs a newer engine."""
 
-from inspect_ai.util import SandboxEnvironment, sandboxenv, subprocess
+import asyncio
+import json
+import subprocess as blocking
+from concurrent.futures import ThreadPoolExecutor
+
+from inspect_ai.util import ExecResult, SandboxEnvironment, sandboxenv, subprocess
 
 from dish.scaffolds.owners import owner_label
 
@@ -36,3 +41,43 @@ class DockerExec(SandboxEnvironment):
 
     async def read_file(self, file, text=True):
         raise NotImplementedError("Dish needs only exec.")
+
+
+def provider_error(stdin):
+    """Nested as Kubernetes' provider nests its errors, with the exec's input in the outer one."""
+    body = json.dumps({"kind": "Status", "message": 'pod "agent-0" is pending', "details": {}})
+    cause = ConnectionError(f"(400)\nReason: Bad Request\n{{'Audit-Id': 'x'}}\n{body}")
+    error = RuntimeError(f"Error during exec. {json.dumps({'stdin': stdin, 'cause': repr(cause)})}")
+    error.__cause__ = cause
+    return error
+
+
+@sandboxenv(name="small_pool")
+class SmallPool(DockerExec):
+    """Like Kubernetes' provider: all execs share a few threads, and a sandbox can be away."""
+
+    pool = ThreadPoolExecutor(4)
+    latest = None
+
+    def __init__(self, container):
+        super().__init__(container)
+        self.requests = []
+        self.refusals = 0
+        SmallPool.latest = self
+
+    def replace(self, refusals):
+        """End all that runs in the sandbox, and refuse so many execs before it is back."""
+        self.refusals = refusals
+        blocking.run(["docker", "restart", "-t0", self.container], check=True, capture_output=True)
+
+    async def exec(self, cmd, input=None, **_unused):
+        if self.refusals:
+            self.refusals -= 1
+            raise provider_error(input)
+        self.requests.append((input or "").split())
+        command = ["docker", "exec", "-i", self.container, *cmd]
+        done = await asyncio.get_running_loop().run_in_executor(
+            self.pool,
+            lambda: blocking.run(command, input=input or "", capture_output=True, text=True),
+        )
+        return ExecResult(done.returncode == 0, done.returncode, done.stdout, done.stderr)

@@ -27,8 +27,11 @@ class _Done:
 
 
 class Inbox:
-    def __init__(self, timeout: float) -> None:
+    def __init__(
+        self, timeout: float, set_awaited: Callable[[bool], None] = lambda _: None
+    ) -> None:
         self._timeout = timeout
+        self._set_awaited = set_awaited
         self._events: asyncio.Queue[object] = asyncio.Queue()
         self._tasks: set[asyncio.Task[Any]] = set()
         self._pauses = 0
@@ -61,6 +64,13 @@ class Inbox:
         task.add_done_callback(finished)
 
     async def next(self, waiting_for: str) -> object:
+        self._set_awaited(True)
+        try:
+            return await self._next(waiting_for)
+        finally:
+            self._set_awaited(False)
+
+    async def _next(self, waiting_for: str) -> object:
         deadline = self._clock() + self._timeout
         while True:
             try:

@@ -44,7 +44,7 @@ class Session:
         self.wiretap = wiretap
         self.pipe: Pipe | None = None
         self._acp = AcpClient(launch.manifest.acp, self._write_acp, self._permits)
-        self._inbox = Inbox(launch.manifest.timeout)
+        self._inbox = Inbox(launch.manifest.timeout, self._set_awaited)
         self._stand_in_served = asyncio.Event()
         self._pacer = Pacer()
         self._noise = 0
@@ -241,6 +241,10 @@ class Session:
     def _write_acp(self, line: bytes) -> None:
         self.wiretap.acp(line, to_scaffold=True)
         self._send(link.AcpLine(payload=line))
+
+    def _set_awaited(self, awaited: bool) -> None:
+        if self.pipe:
+            self.pipe.set_awaited(awaited)
 
     def _send(self, command: link.Command) -> None:
         if self.pipe:

@@ -19,6 +19,9 @@ class Pipe(Protocol):
     def write(self, data: bytes) -> None:
         """Queue bytes. A proxy that is gone shows in `read`, not here."""
 
+    def set_awaited(self, awaited: bool) -> None:
+        """Say whether anyone waits for the scaffold. If not, `read` may be some seconds late."""
+
     async def close(self) -> str:
         """End the proxy and all that it started. Returns the end of its own stderr."""
 

@@ -42,6 +42,9 @@ class ProcessPipe:
         if not self.process.stdin.is_closing():
             self.process.stdin.write(data)
 
+    def set_awaited(self, awaited: bool) -> None:
+        """To listen costs nothing here."""
+
     async def close(self) -> str:
         assert self.process.stdin
         self.process.stdin.close()
@@ -82,7 +85,8 @@ def prepare(source: Source, base_image: str | None) -> Image:
 
     def for_install(folder: Path) -> list[str]:
         mount = ["--bind", str(folder), layout.SCAFFOLD_DIR, "--chdir", layout.SCAFFOLD_DIR]
-        return [*sandbox, *mount, "--setenv", "HOME", layout.HOME]
+        offline = ["--setenv", "npm_config_offline", "true"]  # or npm retries for minutes
+        return [*sandbox, *mount, *offline, "--setenv", "HOME", layout.HOME]
 
     folder = installs.install_scaffold(source, for_install)
     command = [*sandbox, "--ro-bind", str(folder), layout.SCAFFOLD_DIR, "--remount-ro", "/"]

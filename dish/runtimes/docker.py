@@ -17,6 +17,7 @@ from docker.types import LogConfig
 from dish.errors import ScaffoldCrash, SetupError
 from dish.runtimes.base import PROXY_COMMAND, Image
 from dish.scaffolds.catalog import Source
+from dish.scaffolds.credentials import forgive_helpers
 from dish.scaffolds.images import build_image
 from dish.scaffolds.owners import OWNER_LABEL, owner_is_alive, owner_label
 from dish_proxy.shared import layout
@@ -36,6 +37,7 @@ _STDOUT = 1
 def engine(timeout: int = 600) -> Iterator[docker.DockerClient]:
     try:
         with contextlib.closing(docker.from_env(timeout=timeout)) as client:
+            forgive_helpers(client)
             yield client
     except APIError as error:
         raise SetupError(f"The Docker engine refused: {error.explanation or error}") from None
@@ -43,7 +45,8 @@ def engine(timeout: int = 600) -> Iterator[docker.DockerClient]:
         if isinstance(error, OSError) and error.filename:  # a file of the build, not the engine
             raise SetupError(f"{error.filename}: {error.strerror}.") from None
         raise SetupError(
-            f"The Docker engine does not answer ({error}). Start it, or set DOCKER_HOST."
+            f"The Docker engine does not answer ({error}). Start it, or choose another with "
+            "`docker context use` or DOCKER_HOST."
         ) from None
 
 
@@ -108,6 +111,9 @@ class ContainerPipe:
     def write(self, data: bytes) -> None:
         if not self._writer.is_closing():
             self._writer.write(data)
+
+    def set_awaited(self, awaited: bool) -> None:
+        """To listen costs nothing here."""
 
     async def close(self) -> str:
         self._writer.transport.abort()

@@ -14,5 +14,6 @@ RUN /opt/dish/bin/python3 -m compileall -q /opt/dish/proxy \
 USER 1000:1000
 WORKDIR /
 # A sandbox provider keeps the container up, and Dish starts the proxy in it with exec.
+# With SIGCHLD ignored, the kernel reaps the orphans that process 1 inherits.
 ENTRYPOINT []
-CMD ["tail", "-f", "/dev/null"]
+CMD ["/opt/dish/bin/python3", "-I", "-c", "import os, signal; signal.signal(signal.SIGCHLD, signal.SIG_IGN); os.execlp('tail', 'tail', '-f', '/dev/null')"]

@@ -5,7 +5,7 @@ is a short client of that relay. A request is one line on standard input:
 
     TOKEN start
     TOKEN send OFFSET BASE64   append to the proxy's input
-    TOKEN receive OFFSET       block until the proxy has output past OFFSET
+    TOKEN receive OFFSET WAIT  the proxy's output past OFFSET; wait up to WAIT seconds for some
     TOKEN stop
 
 Offsets make a request safe to repeat, as providers do after a time-out. Only the
@@ -26,10 +26,10 @@ import time
 
 from dish_proxy.server import guard
 from dish_proxy.shared import layout
-from dish_proxy.shared.relay import END, MAX_CHUNK_BYTES, POLL_SECONDS
+from dish_proxy.shared.relay import END, MAX_CHUNK_BYTES, POLL_SECONDS, VERSION
 
-# With no request for this long, the host is gone.
-_LEASE_SECONDS = 90
+# With no request for this long, the host is gone. A provider's queue can hold one for minutes.
+_LEASE_SECONDS = 600
 
 
 class Relay:
@@ -73,8 +73,8 @@ class Relay:
             match words:
                 case [b"send", offset, data]:
                     self._send(int(offset), base64.b64decode(data))
-                case [b"receive", offset]:
-                    connection.sendall(self._receive(int(offset)))
+                case [b"receive", offset, wait]:
+                    connection.sendall(self._receive(int(offset), float(wait)))
                 case [b"stop"]:
                     _kill_descendants()
                     os._exit(0)
@@ -87,12 +87,12 @@ class Relay:
                 self._proxy.stdin.write(data)
                 self._proxy.stdin.flush()
 
-    def _receive(self, offset: int) -> bytes:
+    def _receive(self, offset: int, wait: float) -> bytes:
         with self._changed:
             del self._output[: max(0, offset - self._output_offset)]
             self._output_offset = max(offset, self._output_offset)
             self._changed.notify_all()
-            self._changed.wait_for(lambda: self._output or self._ended, POLL_SECONDS)
+            self._changed.wait_for(lambda: self._output or self._ended, min(wait, POLL_SECONDS))
             if self._ended and not self._output:
                 return END
             return base64.b64encode(self._output[:MAX_CHUNK_BYTES])
@@ -125,6 +125,7 @@ def _start(token: bytes, address: str) -> None:
             os.dup2(os.open(os.devnull, os.O_RDWR), descriptor)
         guard.adopt_orphans()
         Relay(token).serve(listener)
+    print(VERSION)
 
 
 def main() -> None:
