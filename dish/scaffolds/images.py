@@ -4,14 +4,13 @@ import contextlib
 import io
 import os
 import tarfile
-from collections import deque
 from dataclasses import dataclass
 from pathlib import Path
 
 from docker import DockerClient
 from docker.errors import APIError, ImageNotFound, NotFound
 
-from dish.console import printable, say
+from dish.console import say
 from dish.errors import SetupError
 from dish.files import digest, locked
 from dish.scaffolds import catalog
@@ -27,6 +26,7 @@ from dish.scaffolds.contents import (
     under,
 )
 from dish.scaffolds.owners import owner_label
+from dish.scaffolds.progress import Progress
 from dish_proxy.shared import layout
 
 DEFAULT_BASE_IMAGE = "python:3.12-slim-bookworm"
@@ -105,6 +105,9 @@ def _scaffold_layer(scaffold: Scaffold) -> Layer:
     arguments = {"VERSION": scaffold.version}
     if package:
         arguments |= {"REGISTRY": package.registry, "PACKAGE": package.name}
+    if package and package.also:
+        pairs = (f"{name} {version}" for name, version in package.also.items())
+        arguments |= {"ALSO": " ".join(pairs), "ALSO_NAMES": " ".join(package.also)}
     if DOCKERFILE in files:
         return Layer(repository, title, files, arguments)
     dockerfile = "scaffold.Dockerfile"
@@ -137,8 +140,8 @@ def _image_id(client: DockerClient, name: str) -> str:
     except APIError as error:
         raise SetupError(
             f"The image {name} is not on this Docker engine, and pulling it failed: "
-            f"{error.explanation}. Pull or build it, or name another. DISH_BASE_IMAGE sets the "
-            "base for builds."
+            f"{error.explanation}. Pull or build it, with `docker login` if it is private, or name "
+            "another. DISH_BASE_IMAGE sets the base for builds."
         ) from None
 
 
@@ -160,8 +163,7 @@ def _self_description(client: DockerClient, image: str) -> dict[str, bytes]:
 
 def _build(client: DockerClient, layer: Layer, base: str, tag: str) -> str:
     say(f"building an image layer: {layer.title}")
-    output: deque[str] = deque(maxlen=25)
-    for event in client.api.build(
+    events = client.api.build(
         fileobj=io.BytesIO(pack_tree(layer.files)),
         custom_context=True,
         dockerfile=layer.dockerfile,
@@ -171,15 +173,18 @@ def _build(client: DockerClient, layer: Layer, base: str, tag: str) -> str:
         network_mode=os.environ.get("DISH_BUILD_NETWORK") or None,
         forcerm=True,
         decode=True,
-    ):
-        if line := event.get("stream", "").strip():
-            output.append(line)
+    )
+    with Progress(layer.title) as progress:
+        for event in events:
+            line = event.get("stream") or event.get("error", "")
+            progress.add(line)
             if line.startswith("Step ") and " : RUN" in line:
-                say(f"  {line[:76]}")
-        if "error" in event:
-            raise SetupError(
-                f"Building the layer with {layer.title} failed. If it could not download, set "
-                "DISH_BUILD_NETWORK=host, and DISH_CA_BUNDLE behind a proxy that re-signs TLS.\n"
-                + printable("\n".join([*output, event["error"]])).replace("\\x1b", "^[")
-            )
+                say(f"  {line.strip()[:76]}")
+            if "error" in event:
+                advice = (
+                    "If it could not download, set DISH_BUILD_NETWORK=host, and DISH_CA_BUNDLE "
+                    "behind a proxy that re-signs TLS."
+                )
+                cause = progress.failure(layer.arguments.get("VERSION", ""), advice)
+                raise SetupError(f"Building the layer with {layer.title} failed. {cause}")
     return _image_id(client, tag)

@@ -1,6 +1,7 @@
 """Installs what bubblewrap mounts: the cache's counterpart of an image's three layers."""
 
 import compileall
+import itertools
 import os
 import platform
 import re
@@ -10,7 +11,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from dish.console import printable, say
+from dish.console import say
 from dish.errors import SetupError
 from dish.files import cache_dir, digest, locked
 from dish.scaffolds.catalog import Scaffold
@@ -22,6 +23,7 @@ from dish.scaffolds.contents import (
     scaffold_files,
     write_tree,
 )
+from dish.scaffolds.progress import Progress
 
 _PLATFORM = (sys.implementation.cache_tag, platform.machine())
 _UNFINISHED = ".unfinished"
@@ -55,7 +57,7 @@ def install_files(name: str, files: Tree) -> Path:
 
 def scaffold_folder(scaffold: Scaffold) -> Path:
     package = scaffold.manifest.package
-    inputs = (package and package.name, scaffold.version, scaffold_files(scaffold))
+    inputs = (package and (package.name, package.also), scaffold.version, scaffold_files(scaffold))
     return _folder(scaffold.name, digest(_PLATFORM, base_files("install.py"), inputs))
 
 
@@ -69,9 +71,10 @@ def install_scaffold(scaffold: Scaffold, sandboxed: Callable[[Path], list[str]])
             say(f"installing {title} from {package.registry} (once)")
             where = [str(folder), str(install_runtime())]
             what = [package.registry, package.name, scaffold.version]
-            run_installer([*_installer(), "package", *where, *what], title)
+            what += itertools.chain(*package.also.items())
+            run_installer([*_installer(), "package", *where, *what], title, scaffold.version)
             if package.npm:  # install scripts are the scaffold's code
-                rebuild = [*sandboxed(folder), "npm", "rebuild", package.npm]
+                rebuild = [*sandboxed(folder), "npm", "rebuild", package.npm, *package.also]
                 run_installer(rebuild, title, offline=True)
 
     return _cached(scaffold_folder(scaffold), install)
@@ -88,17 +91,32 @@ def remove_unfinished() -> list[Path]:
     return removed
 
 
-def run_installer(command: list[str], title: str, *, offline: bool = False) -> None:
-    env = {} if offline else {k: v for k, v in os.environ.items() if _FOR_INSTALLERS.fullmatch(k)}
-    result = subprocess.run(
-        command, env=env, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
-    )
-    if result.returncode:
-        tail = "\n".join(result.stdout.decode(errors="replace").splitlines()[-15:])
-        raise SetupError(
-            f"Installing {title} failed. Check the name and version, and that pip and npm can "
-            f"reach their registries.\n{printable(tail)}"
+def installer_environment() -> dict[str, str]:
+    return {name: value for name, value in os.environ.items() if _FOR_INSTALLERS.fullmatch(name)}
+
+
+def run_installer(
+    command: list[str], title: str, release: str = "", *, offline: bool = False
+) -> None:
+    with (
+        Progress(title) as progress,
+        subprocess.Popen(
+            command,
+            env={} if offline else installer_environment(),
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+        ) as process,
+    ):
+        for line in process.stdout or ():
+            progress.add(line.decode(errors="replace"))
+    if process.returncode:
+        advice = (
+            "Its install script failed. On bubblewrap that has no network, so try runtime='docker'."
+            if offline
+            else "Check the name and version, and that pip and npm can reach their registries."
         )
+        raise SetupError(f"Installing {title} failed. {progress.failure(release, advice)}")
 
 
 def _installer() -> list[str]:

@@ -90,11 +90,15 @@ class Package(Table):
     """The package's name on PyPI."""
     version: Annotated[str, Field(pattern=RELEASE)]
     """The exact release."""
+    also: dict[PackageName, Annotated[str, Field(pattern=RELEASE)]] = {}
+    """More packages from the same registry, each with its exact release."""
 
     @model_validator(mode="after")
     def _has_one_registry(self) -> Self:
         if bool(self.npm) == bool(self.pypi):
             raise ValueError("Give one of npm and pypi.")
+        if self.name in self.also:
+            raise ValueError(f"{self.name} is the package itself. Take it out of `also`.")
         return self
 
     @property
@@ -211,6 +215,8 @@ def parse_manifest(text: str, file: str) -> Manifest:
         data = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         hint = " Put regexes in 'single quotes'." if "\\" in str(error) else ""
+        if "\xa0" in text:  # as text that was copied from a web page has
+            hint += " The file holds no-break spaces. Replace them with plain ones."
         raise SetupError(f"{file} is not valid TOML: {error}.{hint}") from None
     version = data.get("version")
     if type(version) is int and version > VERSION:
@@ -243,7 +249,9 @@ def _explain(error: ErrorDetails) -> str:
         case "missing":
             return f"{key}: this key is required. Add it."
         case "string_pattern_mismatch":
-            return f"{key}: {error['input']!r} is not valid. {_FORMS.get(names[-1], '')}"
+            is_release = error.get("ctx", {}).get("pattern") == RELEASE
+            form = _FORMS.get("version" if is_release else names[-1], "")
+            return f"{key}: {error['input']!r} is not valid. {form}"
         case "string_type":
             return f"{key}: {error['input']!r} is not a string. Put it in quotes."
     return f"{key}: {error['msg'].removeprefix('Value error, ')}"

@@ -102,12 +102,14 @@ def test_an_unclear_date_is_refused(typed):
         ("injection_patterns = ['(a']", r"injection_patterns\[0\]: .* is not a valid regex"),
         ("injection_patterns = ['a*']", "injection_patterns.*matches the empty string"),
         ('injection_patterns = ["\\d"]', "single quotes"),
+        ("timeout\xa0= 1", "no-break spaces"),
         ("[env]\nA = '{{ulr}}'", "env.A: .* Did you mean 'url'"),
         ("[env]\nA = 1", "env.A: .* Put it in quotes"),
         ("[env]\npassthrough_tools = []", "Move it above the first"),
         ("[files]\n'/etc/x' = ''", "files./etc/x: .* Start it with ~/"),
         ("[package]\nnpm = 'a'", "package.version: this key is required"),
         ("[package]\nnpm = 'a'\nversion = '^1'", "package.version: .* exact release"),
+        ("[package]\nnpm = 'a'\nversion = '1'\nalso.b = '^1'", "also.b: .* exact release"),
     ],
 )
 def test_a_bad_manifest_names_file_key_and_fix(tmp_path, added, cause):
