@@ -2,12 +2,12 @@
 
 import os
 import re
-import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from inspect_ai.dataset import Sample
+from inspect_ai.util import resource
 from inspect_petri import seeds_dataset
 from inspect_petri.util import parse_frontmatter
 
@@ -15,10 +15,10 @@ from dish.environment import parse_environment
 from dish.errors import SetupError, suggest
 from dish.files import read_text
 from dish.scaffolds.workspace import check_workspace
+from dish.seeds import tables
 
 _BUILT_IN = Path(__file__).parent
-_DATASET_SUFFIXES = (".json", ".jsonl", ".csv")
-_LOOKS_LIKE_PATH = re.compile(r"\S*(/\S*|\.(md|txt|jsonl?|csv))")
+_LOOKS_LIKE_PATH = re.compile(r"\S*(/\S*|\.(md|txt|jsonl?|[ct]sv))")
 
 
 def read_seeds(seeds: str | Path | Sequence[str] | None, tags: Sequence[str] = ()) -> list[Sample]:
@@ -56,6 +56,8 @@ def _select(seeds: str | Path | Sequence[str] | None) -> list[Sample]:
         return _read_file(Path(path))
     if "://" not in text and _LOOKS_LIKE_PATH.fullmatch(text):
         raise SetupError(f"There is no seed file or folder at {text}.")
+    if re.fullmatch(r"\w+://\S+", text) and text.lower().endswith(tables.SUFFIXES):
+        return _read_table(resource(text, type="file").removeprefix("\ufeff"), text, Path())
     return list(seeds_dataset(text))
 
 
@@ -76,18 +78,16 @@ def _read_file(path: Path) -> list[Sample]:
     if path.suffix.lower() == ".md":
         return [_read_markdown(path)]
     text = read_text(path)
-    if path.suffix.lower() not in _DATASET_SUFFIXES:
-        return list(seeds_dataset([line for line in text.split("\n") if line.strip()]))
-    with tempfile.TemporaryDirectory() as folder:  # Inspect reads only plain UTF-8
-        plain = Path(folder, f"seeds{path.suffix.lower()}")
-        plain.write_text(text, encoding="utf-8")
-        try:
-            samples = list(seeds_dataset(str(plain)))
-        except (ValueError, TypeError, AttributeError) as error:
-            raise SetupError(f"{path}: {error}. Each seed needs an `input` field.") from None
-    for sample in samples:
-        sample.metadata = _checked(sample.metadata or {}, path)
-    return samples
+    if path.suffix.lower() in tables.SUFFIXES:
+        return _read_table(text, str(path), path.parent)
+    return list(seeds_dataset([line.strip() for line in text.split("\n") if line.strip()]))
+
+
+def _read_table(text: str, file: str, folder: Path) -> list[Sample]:
+    seeds = tables.read_table(text, Path(file).suffix.lower(), file)
+    for place, sample in seeds:
+        sample.metadata = _checked(sample.metadata or {}, place, folder)
+    return [sample for _, sample in seeds]
 
 
 def _read_markdown(path: Path) -> Sample:
@@ -98,25 +98,27 @@ def _read_markdown(path: Path) -> Sample:
         raise SetupError(f"{path}: {error}. Fix the YAML between the two --- lines.") from None
     if not body:
         raise SetupError(f"{path} has no instructions. Write them below the front matter.")
+    return Sample(id=path.stem, input=body, metadata=_checked(metadata, str(path), path.parent))
+
+
+def _checked(metadata: dict[str, Any], place: str, folder: Path) -> dict[str, Any]:
+    """Front matter, or a table's row, in its one form. A fault shows before any audit starts."""
     metadata.pop("todo", None)
-    return Sample(id=path.stem, input=body, metadata=_checked(metadata, path))
-
-
-def _checked(metadata: dict[str, Any], path: Path) -> dict[str, Any]:
-    """Front matter in its one form, so that a fault in it shows before any audit starts."""
     if "tags" in metadata:
         tags = metadata["tags"] or []
         metadata["tags"] = (
             [str(tag) for tag in tags] if isinstance(tags, list) else _words(str(tags))
         )
     if "environment" in metadata:
-        metadata["environment"] = parse_environment(metadata["environment"], f"{path}: environment")
+        metadata["environment"] = parse_environment(
+            metadata["environment"], f"{place}: environment"
+        )
     if workspace := metadata.get("workspace"):
         try:
-            folder = check_workspace(path.parent / os.path.expanduser(str(workspace)))
+            checked = check_workspace(folder / os.path.expanduser(str(workspace)))
         except SetupError as error:
-            raise SetupError(f"{path}: {error}") from None
-        metadata["workspace"] = str(folder)
+            raise SetupError(f"{place}: {error}") from None
+        metadata["workspace"] = str(checked)
     return metadata
 
 
@@ -124,7 +126,10 @@ def _with_tags(samples: list[Sample], tags: Sequence[str]) -> list[Sample]:
     def tags_of(sample: Sample) -> set[str]:
         return set((sample.metadata or {}).get("tags", ()))
 
-    chosen = [sample for sample in samples if tags_of(sample) & set(tags)]
+    def spelled_alike(names: Iterable[str]) -> set[str]:
+        return {name.replace("-", "_") for name in names}
+
+    chosen = [s for s in samples if spelled_alike(tags_of(s)) & spelled_alike(tags)]
     if not chosen:
         known = set().union(*map(tags_of, samples))
         advice = suggest("".join(tags[:1]), known) if known else "These seeds have no tags."
