@@ -2,9 +2,9 @@
 
 import codecs
 import contextlib
-import fcntl
 import hashlib
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -49,9 +49,20 @@ def cache_dir() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "dish")
 
 
+def refuse_windows() -> None:
+    if sys.platform == "win32":
+        raise SetupError(
+            "Dish cannot run scaffolds on Windows itself. Install WSL 2 (wsl --install), and "
+            "install and run Dish inside it."
+        )
+
+
 @contextlib.contextmanager
 def locked(name: str) -> Iterator[None]:
     """Exclude other threads and processes. The lock dies with its holder."""
+    refuse_windows()
+    import fcntl
+
     path = cache_dir() / "locks" / name
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("w") as lock:

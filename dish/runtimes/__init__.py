@@ -6,6 +6,7 @@ import anyio
 
 from dish.console import say_once
 from dish.errors import SetupError, suggest
+from dish.files import refuse_windows
 from dish.runtimes import bubblewrap, docker
 from dish.runtimes.base import Image
 from dish.scaffolds.catalog import Source
@@ -20,6 +21,7 @@ def check_runtime(runtime: str) -> None:
 
 async def prepare(source: Source, runtime: Runtime, base_image: str | None = None) -> Image:
     """Build or install the scaffold, unless that is cached."""
+    refuse_windows()
     from dish.runtimes import inspect  # not above: `dish scaffolds` has no need of Inspect
 
     if runtime == "auto" and inspect.has_sandbox():
