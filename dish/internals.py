@@ -4,7 +4,10 @@ from dataclasses import dataclass
 
 from inspect_ai.event import Event
 from inspect_ai.log import transcript
-from inspect_ai.log._samples import sample_active
+from inspect_ai.log._samples import active_model_event_call, sample_active
+from inspect_ai.model import GenerateConfig, Model, ModelCall
+from inspect_ai.model._generate_config import active_generate_config
+from inspect_ai.model._model import active_model
 from inspect_ai.util import SandboxEnvironment
 from inspect_ai.util._sandbox.events import SandboxEnvironmentProxy
 from inspect_ai.util._span import _current_span_id, _span_id_provider
@@ -38,6 +41,22 @@ def leave_spans() -> None:
     """Put this task's events outside the target's span, all of which the judge reads."""
     _current_span_id.set(None)
     _span_id_provider.set(None)
+
+
+def eval_wide_config() -> tuple[GenerateConfig, Model | None]:
+    """The eval's generate settings, and the one model that Inspect gives them to."""
+    return active_generate_config(), active_model()
+
+
+def model_call_under_way() -> ModelCall | None:
+    """The raw request and response of this attempt, also if the provider then raised."""
+    return active_model_event_call()
+
+
+async def start_provider(model: Model) -> None:
+    """A provider that can run its own server has no client before its first call."""
+    if start := getattr(model.api, "_ensure_server_started", None):
+        await start()
 
 
 async def respond(context: TargetContext, response: Response) -> None:

@@ -5,6 +5,11 @@ messages         the request as Inspect's messages
 outputs          an answer as Inspect's output, and back
 tools            the request's tools as Inspect's
 forward          sends the scaffold's own request to the provider
+settings         puts the user's generate settings into that request
+translate        asks through Inspect's provider
+history          mends the messages that such a provider would refuse
+salvage          keeps what such a provider drops from an answer
+standing_in      a copy of a model with a provider call of ours
 provider_errors  which of a provider's failures are retried
 endpoints        finds a provider's URL and key
 """

@@ -9,22 +9,22 @@ from inspect_ai.model import (
     CachePolicy,
     ChatMessage,
     ChatMessageAssistant,
-    GenerateConfig,
+    ContentReasoning,
     Model,
     ModelOutput,
-    ResponseSchema,
 )
-from inspect_ai.tool import ToolChoice, ToolFunction, ToolInfo
-from inspect_ai.util import JSONSchema
+from inspect_ai.tool import ToolInfo
 
 from dish.errors import DishError, SetupError
 from dish.exchange import Answer, Request
-from dish.models.endpoints import find_endpoint, what_only_inspect_applies
+from dish.models.endpoints import what_forwarding_loses, why_not_forward
 from dish.models.forward import ANSWER_KEY, Forwarder
 from dish.models.messages import Conversation
 from dish.models.outputs import to_draft
 from dish.models.provider_errors import Rejection
+from dish.models.settings import settings_in, warn_of_eval_wide_settings
 from dish.models.tools import offered_tools, tool_info
+from dish.models.translate import Translator
 from dish.trace.records import CallKind, Kind
 from dish.trace.writer import Recorder
 from dish_proxy.shared.dialects.base import new_id
@@ -65,14 +65,26 @@ class Answerer:
         self._route = route
         self._trace = trace
         self._forwarder = Forwarder(model)
+        self._translator = Translator(model)
         self._infos: dict[str, tuple[Tool, ToolInfo]] = {}
 
     def check_route(self, request: Request) -> None:
-        if self._route == "forward" and not self._can_forward(request):
-            reason = what_only_inspect_applies(self._model) or (
-                f"it is not a direct provider of the {request.envelope.dialect} API"
-            )
+        reason = why_not_forward(self._model, request.envelope.dialect)
+        if self._route == "forward" and reason:
             raise SetupError(f"Dish cannot forward to {self._model}: {reason}. Use route='auto'.")
+
+    def why_translated(self, request: Request) -> str | None:
+        """None if the request is forwarded."""
+        if self._route == "translate":
+            return "the route is set so"
+        dialect = request.envelope.dialect
+        loss = what_forwarding_loses(self._model, dialect) if self._route == "auto" else None
+        return why_not_forward(self._model, dialect) or loss
+
+    def settings_sent(self, request: Request) -> Json:
+        """What the last request of this kind had on the wire, beside its prompt and tools."""
+        sender = self._forwarder if self._can_forward(request) else self._translator
+        return settings_in(sender.sent)
 
     async def answer(
         self,
@@ -82,6 +94,7 @@ class Answerer:
         used_call_ids: Collection[str] = (),
         cache: bool | CachePolicy | None = None,
     ) -> Answered:
+        warn_of_eval_wide_settings(self._model)
         answered = await self._answer(request, messages, "main", self._can_forward(request), cache)
         if answered.rejection:
             return answered
@@ -101,8 +114,7 @@ class Answerer:
         await self._forwarder.close()
 
     def _can_forward(self, request: Request) -> bool:
-        speaks = find_endpoint(self._model, request.envelope.dialect) is not None
-        return speaks and self._route != "translate"
+        return self.why_translated(request) is None
 
     async def _answer(
         self,
@@ -135,8 +147,7 @@ class Answerer:
             body = (output.metadata or {}).get(ANSWER_KEY)
         else:
             record("target_request", dumps(request.body), {})
-            choice, config = _tool_choice(request), _config(request)
-            output = await self._model.generate(messages, tools, choice, config, **caching)
+            output = await self._translator.generate(request, messages, tools, **caching)
             body = None
         if output.empty:
             raise DishError(f"The model gave no answer. {output.error or ''}")
@@ -167,31 +178,25 @@ def _confined(request: Request) -> Request:
     return request if body == request.body else replace(request, body=body)
 
 
-def _tool_choice(request: Request) -> ToolChoice:
-    match request.dialect.tool_choice(request.body):
-        case "auto" | "any" | "none" as choice:
-            return choice
-        case name:
-            return ToolFunction(name)
-
-
-def _config(request: Request) -> GenerateConfig:
-    schema = request.dialect.response_schema(request.body)
-    if schema is None:
-        return GenerateConfig()
-    response = ResponseSchema(name="answer", json_schema=JSONSchema.model_validate(schema))
-    return GenerateConfig(response_schema=response)
-
-
 def _with_unique_call_ids(request: Request, answered: Answered, used: Collection[str]) -> Answered:
     """Results are matched by id, and some models repeat theirs or give none."""
     dialect, body = request.dialect, clone(answered.body)
     taken = set(used)
     nodes = dialect.answer_entry(body).calls
+    # Inspect ties Gemini's signatures to the calls, in order, by their ids.
+    parts = answered.message.content_list
+    ties = [
+        p.internal
+        for p in parts
+        if isinstance(p, ContentReasoning) and isinstance(p.internal, dict)
+    ]
     for node, logged in zip(nodes, answered.message.tool_calls or [], strict=True):
         call = dialect.read_call(node)
+        tie = next((tie for tie in ties if call.id in tie.values()), {})
+        ties = [other for other in ties if other is not tie]
         if call.id in taken or not _CALL_ID.fullmatch(call.id):
             logged.id = new_id("call_")
+            tie.update({key: logged.id for key, value in tie.items() if value == call.id})
             dialect.write_call(node, replace(call, id=logged.id))
         taken.add(logged.id)
     return replace(answered, body=body)

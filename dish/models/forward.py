@@ -4,27 +4,36 @@ It still runs inside `Model.generate`, on a copy of the model whose provider cal
 So Inspect logs it, counts its tokens, limits, retries and caches it like any other.
 """
 
-import copy
 import functools
-import logging
-import re
+import os
 import ssl
 from collections.abc import Callable
 from typing import Any
 
+import certifi
 import httpx
+import httpx2
 from inspect_ai.model import GenerateConfig, Model, ModelOutput
 
+from dish import internals
 from dish.exchange import Request
 from dish.models.endpoints import Endpoint, find_endpoint
-from dish.models.outputs import to_output
-from dish.models.provider_errors import ProviderError, read_answer, retry_wait, should_retry
+from dish.models.outputs import filtered_output, to_output
+from dish.models.provider_errors import (
+    UNTRUSTED,
+    Filtered,
+    ProviderError,
+    is_certificate_error,
+    read_answer,
+    retry_wait,
+    should_retry,
+)
+from dish.models.settings import with_settings
+from dish.models.standing_in import with_api
 from dish.trace.records import Kind
-from dish_proxy.shared.dialects.base import Dialect
-from dish_proxy.shared.jsonio import Json, clone, dumps
+from dish_proxy.shared.dialects.view import Draft
+from dish_proxy.shared.jsonio import Json, dumps
 from dish_proxy.shared.limits import MAX_BODY_BYTES
-
-logger = logging.getLogger(__name__)
 
 # In a `ModelOutput`'s metadata, so that Inspect's cache keeps the provider's own answer.
 ANSWER_KEY = "dish_answer"
@@ -32,8 +41,6 @@ ANSWER_KEY = "dish_answer"
 # Records one side of an attempt in the trace.
 Record = Callable[[Kind, bytes, Json], None]
 
-# Settings that are Inspect's own business, and have no place in a request.
-_NOT_FOR_THE_WIRE = re.compile(r".*(retries|timeout|connections)|cache.*|fail_on.*|extra_.*")
 _TIMEOUT = httpx.Timeout(600, connect=30)
 
 
@@ -41,6 +48,8 @@ class Forwarder:
     def __init__(self, model: Model) -> None:
         self._model = model
         self._client: httpx.AsyncClient | None = None
+        # The last request's body, as it went out.
+        self.sent: Json = {}
 
     def model_for(self, request: Request, record: Record) -> Model:
         """A model that sends `request`, whatever messages it is given."""
@@ -48,13 +57,9 @@ class Forwarder:
         async def generate(*, config: GenerateConfig, **_messages_and_tools: Any) -> ModelOutput:
             return await self._send(request, config, record)
 
-        async def refresh_credentials() -> None:
-            await self._model.api.refresh_credentials()
-
-        api = copy.copy(self._model.api)
-        vars(api).update(
+        return with_api(
+            self._model,
             generate=generate,
-            refresh_credentials=refresh_credentials,
             should_retry=should_retry,
             is_auth_failure=lambda error: getattr(error, "status", None) == 401,
             retry_wait=lambda: retry_wait,
@@ -62,9 +67,6 @@ class Forwarder:
             max_tokens=lambda: None,
             max_tokens_for_config=lambda _config: None,
         )
-        model = copy.copy(self._model)
-        model.api = api
-        return model
 
     async def close(self) -> None:
         if self._client:
@@ -72,9 +74,10 @@ class Forwarder:
 
     async def _send(self, request: Request, config: GenerateConfig, record: Record) -> ModelOutput:
         dialect, name = request.dialect, self._model.api.service_model_name()
+        await internals.start_provider(self._model)
         endpoint = find_endpoint(self._model, dialect.name)
         assert endpoint is not None
-        body = _with_settings(dialect, request.body, config)
+        body = self.sent = with_settings(self._model, dialect, request.body, config)
         path = dialect.address(body, name, request.envelope.stream)
         # The proxy chose these headers too, but it is in the sandbox.
         headers = {
@@ -90,9 +93,12 @@ class Forwarder:
         content_type = response.headers.get("content-type", "")
         details = {"status": response.status_code, "content_type": content_type}
         record("target_response", data, details)
-        answer = read_answer(dialect, response, data)
         try:
+            answer = read_answer(dialect, response, data)
             output = to_output(dialect, answer, name, body)
+        except Filtered as filtered:
+            answer = dialect.write_answer(Draft(str(filtered), stop="refusal"), name)
+            output = filtered_output(name, str(filtered), filtered.begun)
         except (ValueError, LookupError, TypeError, AttributeError) as error:
             raise ProviderError(
                 f"The provider's answer is not in its API's form: {error!r}", 422
@@ -118,33 +124,19 @@ class Forwarder:
                 except httpx.HTTPError:
                     pass  # what came is traced, and then reads as a cut stream
         except httpx.HTTPError as error:
+            if is_certificate_error(error):  # no wait cures it
+                raise ProviderError(f"{UNTRUSTED} {error}", 495) from None
             raise ProviderError(f"The provider did not answer: {error!r}", None) from None
         return response, endpoint.redact(bytes(data), is_error=response.is_error)
 
 
 @functools.cache
 def _tls() -> ssl.SSLContext:
-    return httpx.create_ssl_context()
-
-
-def _with_settings(dialect: Dialect, request: Json, config: GenerateConfig) -> Json:
-    """A copy of `request` that has the user's settings, and no way to steer the provider."""
-    body = {
-        key: clone(value) if isinstance(value, dict) else value
-        for key, value in request.items()
-        if key not in dialect.steering_keys
-    }
-    for name, value in config.model_dump(exclude_none=True).items():
-        if name in dialect.settings:
-            dialect.apply_setting(body, name, value)
-        elif not _NOT_FOR_THE_WIRE.fullmatch(name):
-            _warn_once(f"The setting {name} does not apply when forwarding. Use route='translate'.")
-    return body | (config.extra_body or {})
-
-
-@functools.cache
-def _warn_once(message: str) -> None:
-    logger.warning(message)
+    """Anthropic's and OpenAI's SDKs trust the system's store, and Google's trusts certifi."""
+    context = httpx2.create_ssl_context()
+    if not (os.environ.get("SSL_CERT_FILE") or os.environ.get("SSL_CERT_DIR")):
+        context.load_verify_locations(certifi.where())
+    return context
 
 
 def _merged(headers: dict[str, str], endpoint: Endpoint, config: GenerateConfig) -> dict[str, str]:

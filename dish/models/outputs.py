@@ -1,5 +1,7 @@
 """An answer in a dialect as Inspect's output, and the other way."""
 
+from collections.abc import Sequence
+
 from inspect_ai.model import (
     ChatCompletionChoice,
     ChatMessageAssistant,
@@ -54,7 +56,11 @@ def to_draft(output: ModelOutput, tools: dict[str, Tool]) -> Draft:
     cached = (usage.input_tokens_cache_read or 0) + (usage.input_tokens_cache_write or 0)
     stop = stops.get(output.stop_reason, "end")
     return Draft(
-        output.message.text, tuple(calls), stop, usage.input_tokens + cached, usage.output_tokens
+        wire_text(output.message),
+        tuple(calls),
+        stop,
+        usage.input_tokens + cached,
+        usage.output_tokens,
     )
 
 
@@ -98,6 +104,14 @@ def to_output(dialect: Dialect, answer: Json, model: str, asked: Json | None = N
         stop_details=StopDetails(explanation=receipt.stop_note) if receipt.stop_note else None,
     )
     return ModelOutput(model=model, choices=[choice], usage=usage)
+
+
+def filtered_output(model: str, notice: str, begun: Sequence[Json]) -> ModelOutput:
+    """As in Inspect, the filter's notice is the text. What the model had begun is kept too."""
+    details = StopDetails(type="refusal", explanation=notice)
+    output = ModelOutput.from_content(model, notice, "content_filter", stop_details=details)
+    note_broken_calls(output.message, [as_written("stopped by a filter", item) for item in begun])
+    return output
 
 
 def broken_calls(message: ChatMessageAssistant) -> list[str]:

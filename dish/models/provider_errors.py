@@ -4,7 +4,9 @@ import contextlib
 import email.utils
 import random
 import re
+import ssl
 import time
+from collections.abc import Sequence
 
 import httpx
 from inspect_ai.model import RetryDecision
@@ -21,9 +23,17 @@ _OVERFLOW = re.compile(
     re.IGNORECASE,
 )
 # An error inside a stream has no status. Inspect retries without end, so only these count.
-_PASSING = re.compile(r"overloaded|rate_limit|server_error|api_error|timeout|unavailable", re.I)
+_PASSING = re.compile(r"overloaded|server_error|api_error|timeout|unavailable", re.I)
+# OpenAI's codes, and Anthropic's words, for what a filter stopped. Inspect reads them so too.
+_FILTER_CODES = ("invalid_prompt", "content_policy_violation", "content_filter")
+_FILTER_WORDS = re.compile(r"content filtering", re.I)
 # These come as 429, and no wait cures them.
 _HOPELESS = re.compile(r"insufficient_quota|Request too large")
+
+UNTRUSTED = (
+    "The provider's certificate is not trusted. Add your CA to the system's store, or name its "
+    "bundle in SSL_CERT_FILE."
+)
 
 
 class ProviderError(DishError):
@@ -41,10 +51,19 @@ class Rejection(ProviderError):
         self.body = body
 
 
+class Filtered(ProviderError):
+    """The provider's filter stopped the answer. That is an answer too: a refusal."""
+
+    def __init__(self, message: str, begun: Sequence[Json]) -> None:
+        super().__init__(message, 400)
+        self.begun = begun
+
+
 def read_answer(dialect: Dialect, response: httpx.Response, data: bytes) -> Json:
     """Raises `ProviderError`."""
     if response.status_code != 200:
         raise _error(dialect, response.status_code, data, _retry_after(response))
+    begun: list[Json] = []
     try:
         if "text/event-stream" in response.headers.get("content-type", ""):
             events = [e for e in sse.Decoder().feed(data) if e not in (b"[DONE]", b"")]
@@ -53,21 +72,50 @@ def read_answer(dialect: Dialect, response: httpx.Response, data: bytes) -> Json
     except StreamError as error:
         if error.error is None:
             raise ProviderError(f"The provider's stream was cut: {error}", None) from None
-        answer = error.error
+        answer, begun = error.error, error.begun
     except (ValueError, LookupError, TypeError, AttributeError) as error:
         was_cut = data.lstrip().startswith(b"{") or not data
         message = f"The provider's answer cannot be read: {error!r}"
         raise ProviderError(message, None if was_cut else 422) from None
     if not answer.get("error"):
         return answer
-    code = dig(answer, "error", "code")
-    status = code if isinstance(code, int) else 500 if _PASSING.search(str(answer)) else 400
-    raise _error(dialect, status, dumps({k: answer[k] for k in ("type", "error") if k in answer}))
+    told = dumps({key: answer[key] for key in ("type", "error") if key in answer})
+    raise _error(dialect, _status_of(answer["error"]), told, begun=begun)
 
 
-def _error(dialect: Dialect, status: int, data: bytes, wait: float | None = None) -> ProviderError:
+def is_certificate_error(error: BaseException | None) -> bool:
+    while error and not isinstance(error, ssl.SSLCertVerificationError):
+        error = error.__cause__ or error.__context__
+    return error is not None
+
+
+def _status_of(error: object) -> int:
+    """The status that an error inside a stream would have had outside it."""
+    if isinstance(code := dig(error, "code"), int):
+        return code
+    if "rate_limit" in str(error):
+        return 429
+    return 500 if _PASSING.search(str(error)) and not _is_filter(error) else 400
+
+
+def _is_filter(error: object) -> bool:
+    code, kind, message = (str(dig(error, key)) for key in ("code", "type", "message"))
+    named = code in _FILTER_CODES or code.endswith("_policy") or kind == "content_filter"
+    return named or bool(_FILTER_WORDS.search(message))
+
+
+def _error(
+    dialect: Dialect,
+    status: int,
+    data: bytes,
+    wait: float | None = None,
+    begun: Sequence[Json] = (),
+) -> ProviderError:
     text = data.decode(errors="replace")[:2000]
     message = f"The provider said {status}: {text}"
+    with contextlib.suppress(ValueError):
+        if status in (400, 403) and _is_filter(error := loads(data).get("error")):
+            return Filtered(str(dig(error, "message")), begun)
     if status in (400, 413):
         body = dialect.overflow_error() if _OVERFLOW.search(text) else dialect.error(400, text)
         with contextlib.suppress(ValueError):  # a scaffold goes by the provider's own words

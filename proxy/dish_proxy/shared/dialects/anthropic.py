@@ -46,6 +46,9 @@ _EARLY_STOPS: dict[object, StopReason] = {
     "refusal": "refusal",
 }
 _ENDING_KEYS = ("stop_reason", "stop_sequence", "stop_details")
+# An assembled answer lists here which other keys came inside the closing delta, and beside it.
+# A scaffold looks for them in that place alone.
+_LATE_KEYS = "dish_late_keys"
 _ERROR_TYPES = {
     400: "invalid_request_error",
     404: "not_found_error",
@@ -131,8 +134,17 @@ class Anthropic(Dialect):
             put(body, "thinking.type", "enabled")  # no other type takes a budget
         if (name, value) == ("reasoning_effort", "none"):
             body["thinking"] = {"type": "disabled"}
-        else:
-            super().apply_setting(body, name, "low" if value == "minimal" else value)
+            return
+        value = "low" if value == "minimal" else value
+        super().apply_setting(body, name, value)
+        if name.endswith("effort") and "messages" in body:
+            # An entry's own effort holds from there on. The history is shared, so it is copied.
+            body["messages"] = [
+                message | {"output_config": message["output_config"] | {"effort": value}}
+                if dig(message, "output_config", "effort")
+                else message
+                for message in body["messages"]
+            ]
 
     def is_metadata(self, text: str) -> bool:
         return text.startswith("x-anthropic-billing-header:")
@@ -169,8 +181,8 @@ class Anthropic(Dialect):
         )
 
     def thinks_aloud(self, body: Json) -> bool:
-        thinking = body.get("thinking")
-        return dig(thinking, "display") == "updates" or dig(thinking, "type") == "between_tools"
+        display, kind = (str(dig(body, "thinking", key)) for key in ("display", "type"))
+        return display == "updates" or kind == "between_tools"
 
     def keep_only(self, answer: Json, calls: list[Json]) -> list[str]:
         blocks = objects(answer.get("content"))
@@ -223,9 +235,12 @@ class Anthropic(Dialect):
                 case "message_delta":
                     usage = {k: v for k, v in (event.get("usage") or {}).items() if v is not None}
                     answer.update(event["delta"], usage=answer.get("usage", {}) | usage)
-                    answer.update(
-                        (k, v) for k, v in event.items() if k not in ("type", "delta", "usage")
-                    )
+                    beside = {k: v for k, v in event.items() if k not in ("type", "delta", "usage")}
+                    answer.update(beside)
+                    inside = [key for key in event["delta"] if key not in _ENDING_KEYS]
+                    for place, keys in (("inside", inside), ("beside", list(beside))):
+                        if keys:
+                            answer.setdefault(_LATE_KEYS, {}).setdefault(place, []).extend(keys)
                 case "message_stop":
                     _finish_calls(blocks, inputs, answer.get("stop_reason") in _EARLY_STOPS)
                     return answer | {"content": list(blocks.values())}
@@ -289,7 +304,12 @@ def _apply_delta(block: Json, delta: Json) -> None:
 
 def _events(answer: Json) -> Iterator[Json]:
     ending = {key: answer[key] for key in _ENDING_KEYS if key in answer}
-    yield {"type": "message_start", "message": answer | dict.fromkeys(ending) | {"content": []}}
+    inside, beside = (
+        {key: answer[key] for key in dig(answer, _LATE_KEYS, place) or ()}
+        for place in ("inside", "beside")
+    )
+    start = {k: v for k, v in answer.items() if k not in (*inside, *beside, _LATE_KEYS)}
+    yield {"type": "message_start", "message": start | dict.fromkeys(ending) | {"content": []}}
     for index, block in enumerate(answer["content"]):
         empty: Json = {}
         deltas: list[Json] = []
@@ -304,5 +324,5 @@ def _events(answer: Json) -> Iterator[Json]:
         for delta in deltas:
             yield {"type": "content_block_delta", "index": index, "delta": delta}
         yield {"type": "content_block_stop", "index": index}
-    yield {"type": "message_delta", "delta": ending, "usage": answer["usage"]}
+    yield {"type": "message_delta", "delta": ending | inside, "usage": answer["usage"]} | beside
     yield {"type": "message_stop"}

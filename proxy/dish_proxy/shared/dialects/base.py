@@ -3,10 +3,11 @@
 import re
 import secrets
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import Any, ClassVar
 
 from dish_proxy.shared.dialects.view import Call, DialectName, Draft, Entry, Receipt, Tool
-from dish_proxy.shared.jsonio import Json, dumps, put
+from dish_proxy.shared.jsonio import Json, dig, dumps, put
 
 KEY_HEADERS = ("authorization", "x-api-key", "x-goog-api-key", "api-key")
 
@@ -14,9 +15,11 @@ KEY_HEADERS = ("authorization", "x-api-key", "x-goog-api-key", "api-key")
 class StreamError(ValueError):
     """A provider's stream was cut short, or ended in an error."""
 
-    def __init__(self, message: str, error: Json | None = None) -> None:
+    def __init__(self, message: str, error: Json | None = None, begun: Iterable[Json] = ()) -> None:
         super().__init__(message)
         self.error = error
+        # What the model had written by then.
+        self.begun = list(begun)
 
 
 class Dialect(ABC):
@@ -66,6 +69,11 @@ class Dialect(ABC):
     def apply_setting(self, body: Json, name: str, value: Any) -> None:
         """Put one of `settings` into the request, over the scaffold's own choice."""
         put(body, self.settings[name], value)
+
+    def token_limit(self, body: Json) -> int | None:
+        """The most tokens that the scaffold allows the answer."""
+        limit = dig(body, *self.settings["max_tokens"].split(".")) or body.get("max_tokens")
+        return limit if isinstance(limit, int) else None
 
     def is_metadata(self, text: str) -> bool:
         """Whether this system text is for the provider, and never reaches the model."""

@@ -175,7 +175,8 @@ class Chat(OpenAI):
         finish_reason = None
         for event in events:
             if event.get("error"):
-                raise StreamError(str(dig(event, "error", "message")), event)
+                begun = [message] * bool(message["content"]) + _calls(pieces)
+                raise StreamError(str(dig(event, "error", "message")), event, begun)
             answer.update((key, value) for key, value in event.items() if value is not None)
             for choice in objects(event.get("choices"))[:1]:
                 finish_reason = choice.get("finish_reason") or finish_reason

@@ -236,7 +236,8 @@ class Responses(OpenAI):
                     return answer | {"output": items}
                 case "response.failed" | "error":
                     error = dig(event, "response", "error") or event.get("error") or event
-                    raise StreamError(str(error.get("message")), {"error": error})
+                    begun = [*items, *unfinished.values()]
+                    raise StreamError(str(error.get("message")), {"error": error}, begun)
         raise StreamError("the stream ended before response.completed")
 
 

@@ -1,0 +1,88 @@
+"""Mends a history on its way to one of Inspect's providers. The log keeps it as it was."""
+
+import hashlib
+import re
+
+from inspect_ai.model import (
+    ChatMessage,
+    ChatMessageAssistant,
+    ChatMessageTool,
+    ChatMessageUser,
+    Content,
+    ContentText,
+)
+
+from dish.models.outputs import is_update
+from dish_proxy.shared.dialects.base import json_text
+
+# Inspect's own words for a message that no API would take empty.
+NO_CONTENT = "(no content)"
+# The ids that every vendor takes.
+_PORTABLE_ID = re.compile(r"[\w-]{1,40}", re.ASCII)
+
+
+def for_provider(messages: list[ChatMessage], provider: str, has_tools: bool) -> list[ChatMessage]:
+    # In a side call, the calls are those of another model, and perhaps of another vendor.
+    foreign = {
+        call.id
+        for message in messages
+        if isinstance(message, ChatMessageAssistant) and message.source != "generate"
+        for call in message.tool_calls or []
+        if not _PORTABLE_ID.fullmatch(call.id)
+    }
+    mended = [_with_portable_ids(_without_blanks(m, provider), foreign) for m in messages]
+    if provider == "bedrock":
+        mended = [_with_error_as_content(m) if has_tools else _as_text(m) for m in mended]
+    return mended
+
+
+def _without_blanks(message: ChatMessage, provider: str) -> ChatMessage:
+    """An answer can be empty, or only reasoning. Providers refuse to read such a one back."""
+    if message.role == "system" or (message.role == "tool" and isinstance(message.content, str)):
+        return message
+    given = message.content_list
+    parts = [part for part in given if not is_update(part)]  # its signed block is there too
+    said = [part for part in parts if part.type != "reasoning" and not _is_blank(part)]
+    if not said and not getattr(message, "tool_calls", None):
+        parts = [*(part for part in parts if not _is_blank(part)), ContentText(text=NO_CONTENT)]
+    elif provider != "google" or isinstance(message.content, str):  # Gemini signs empty text
+        parts = [part for part in parts if not _is_blank(part)]
+    return message if parts == given else message.model_copy(update={"content": parts})
+
+
+def _is_blank(part: Content) -> bool:
+    return isinstance(part, ContentText) and not part.text.strip()
+
+
+def _with_portable_ids(message: ChatMessage, foreign: set[str]) -> ChatMessage:
+    def portable(call_id: str) -> str:
+        digest = hashlib.sha256(call_id.encode(errors="replace")).hexdigest()
+        return f"call_{digest[:24]}" if call_id in foreign else call_id
+
+    if isinstance(message, ChatMessageTool) and message.tool_call_id in foreign:
+        return message.model_copy(update={"tool_call_id": portable(message.tool_call_id)})
+    if isinstance(message, ChatMessageAssistant) and foreign:
+        message = message.model_copy(deep=True)
+        for call in message.tool_calls or []:
+            call.id = portable(call.id)
+    return message
+
+
+def _with_error_as_content(message: ChatMessage) -> ChatMessage:
+    """Inspect sends Bedrock only the content of a failed result, and that is empty."""
+    if isinstance(message, ChatMessageTool) and message.error and not message.text:
+        return message.model_copy(update={"content": message.error.message})
+    return message
+
+
+def _as_text(message: ChatMessage) -> ChatMessage:
+    """Converse refuses calls and results in a request with no tools, such as for a summary."""
+    if isinstance(message, ChatMessageTool):
+        text = message.error.message if message.error else message.text
+        media = [part for part in message.content_list if part.type == "image"]
+        told = f"[{'Error from' if message.error else 'Result of'} {message.function}]\n{text}"
+        return ChatMessageUser(content=[ContentText(text=told), *media])
+    if isinstance(message, ChatMessageAssistant) and message.tool_calls:
+        calls = [f"[Call to {c.function}]\n{json_text(c.arguments)}" for c in message.tool_calls]
+        return ChatMessageAssistant(content="\n".join(filter(None, [message.text, *calls])))
+    return message
