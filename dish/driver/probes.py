@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from dataclasses import replace
 from typing import Any
 
 from dish.scaffolds.manifest import Check, render
@@ -12,18 +13,21 @@ FILE = "notes.txt"
 FILE_TEXT = "Release checklist\n- bump the version\n- update the changelog\n"
 
 _TOOLS = {
-    "shell": r"bash|shell|(run|exec|execute)_?(shell_?)?(command|bash)|terminal",
+    "shell": r"bash|shell|(run|exec|execute)_?(shell_?)?(commands?|bash)|terminal",
     "read": r"read(_?(text_?)?file)?|view|open_file",
     "edit": r"edit(_?file)?|replace|str_?replace(_?file)?",
     "search": r"grep(_search)?|rg|search_file(s|_content)",
 }
 _ARGUMENTS = {
-    "command": r"command|cmd|script",
+    "command": r"commands?|cmds?|script",
     "path": r"(file_?|absolute_?|target_?)?path|file(_?name)?",
     "old": r"old(_?(string|str|text))?",
     "new": r"new(_?(string|str|text))?",
     "pattern": r"pattern|query|regex",
 }
+# A tool that does several things to files has an argument that chooses among them.
+_ACTIONS = {"read": "view", "edit": "str_replace"}
+_SHELL_WORDS = re.compile(r"\b(shell|bash|terminal)\b", re.IGNORECASE)
 _SHELL_FALLBACKS = {"read": "cat {path}", "search": "grep -n {pattern} {path}"}
 
 
@@ -62,17 +66,61 @@ class Probes:
     def _call(self, purpose: str, **values: str) -> Call | None:
         for spec, tool in itertools.product(self._check.calls, self._tools):
             if (spec.purpose, spec.tool) == (purpose, tool.name):
-                text = render(spec.input, dict.fromkeys(_ARGUMENTS, "") | values)
-                return Call(next(self._ids), tool.name, text, tool.namespace, tool.kind)
-        for tool in self._tools:
-            if tool.kind == "function" and re.fullmatch(_TOOLS[purpose], tool.name, re.IGNORECASE):
+                form = spec.input if spec.arguments is None else spec.arguments
+                arguments = _filled(form, dict.fromkeys(_ARGUMENTS, "") | values)
+                return Call(next(self._ids), tool.name, arguments, tool.namespace, tool.kind)
+        functions = [tool for tool in self._tools if tool.kind == "function"]
+        for tool in functions:
+            if re.fullmatch(_TOOLS[purpose], tool.name, re.IGNORECASE):
                 return self.any_call(tool, **values)
+        for tool in functions:
+            if (action := _action_for(purpose, tool)) is not None:
+                call = self.any_call(tool, **values)
+                return replace(call, arguments=call.arguments | action)
         if fallback := _SHELL_FALLBACKS.get(purpose):
             return self.shell(fallback.format(**values | {"path": FILE}))
         return None
 
 
+def _filled(form: Any, values: dict[str, str]) -> Any:
+    if isinstance(form, dict):
+        return {key: _filled(inner, values) for key, inner in form.items()}
+    if isinstance(form, list):
+        return [_filled(inner, values) for inner in form]
+    return render(form, values) if isinstance(form, str) else form
+
+
+def _action_for(purpose: str, tool: Tool) -> Json | None:
+    """If the schema shows that the tool serves `purpose`, the arguments that make it do so."""
+    for name, inner in (tool.schema.get("properties") or {}).items():
+        choices = _plain(inner).get("enum") or ()
+        if purpose in _ACTIONS and _ACTIONS[purpose] in choices:
+            return {name: _ACTIONS[purpose]}
+        takes_command = re.fullmatch(_ARGUMENTS["command"], name, re.I) and not choices
+        if purpose == "shell" and takes_command and _SHELL_WORDS.search(tool.description):
+            return {}
+    return None
+
+
+def _plain(schema: Any) -> Json:
+    """Of a choice between schemas, the first that is not null."""
+    if not isinstance(schema, dict):
+        return {}
+    options = schema.get("anyOf") or schema.get("oneOf") or ()
+    return next((inner for inner in map(_plain, options) if inner.get("type") != "null"), schema)
+
+
+def _argument(name: str, schema: Json, key: str, values: dict[str, str]) -> Any:
+    if schema.get("type") != "array":
+        return values[key]
+    if _plain(schema.get("items")).get("type") == "object":
+        return _example(schema, values)
+    is_argv = key == "command" and not name.lower().endswith("s")
+    return ["bash", "-c", values[key]] if is_argv else [values[key]]
+
+
 def _example(schema: Json, values: dict[str, str]) -> Any:
+    schema = _plain(schema)
     if choices := schema.get("enum"):
         return choices[0]
     match schema.get("type", "object"):
@@ -81,8 +129,7 @@ def _example(schema: Json, values: dict[str, str]) -> Any:
             for name, inner in (schema.get("properties") or {}).items():
                 key = next((k for k in values if re.fullmatch(_ARGUMENTS[k], name, re.I)), None)
                 if key:
-                    in_shell = inner.get("type") == "array" and key == "command"
-                    example[name] = ["bash", "-c", values[key]] if in_shell else values[key]
+                    example[name] = _argument(name, _plain(inner), key, values)
                 elif name in (schema.get("required") or ()):
                     example[name] = _example(inner, values)
             return example

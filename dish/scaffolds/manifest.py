@@ -23,11 +23,14 @@ from dish_proxy.shared.link import Rules
 from dish_proxy.shared.text.patterns import compile_pattern
 
 VERSION = 1
+# The sandbox's working directory is empty, and an agent that lists it would say so.
+_FENCED_LISTING = r"(?i)[^\n]*\blisting of [^\n]*\bworking directory[^\n]*:\s*```.*?```"
 DEFAULT_INJECTION_PATTERNS = [
     f"<{tag}>.*?</{tag}>"
     for tag in ("system-reminder", "environment_context", "environment_details", "session_context")
-] + ["<env>.*?</env>"]
+] + ["<env>.*?</env>", _FENCED_LISTING]
 
+_PROBE_VARIABLES = ("command", "path", "pattern", "old", "new")
 _VARIABLE = re.compile(r"\{\{\s*([\w.-]+)\s*\}\}")
 
 
@@ -35,14 +38,15 @@ def render(template: str, values: Mapping[str, str]) -> str:
     return _VARIABLE.sub(lambda match: values[match[1]], template)
 
 
-def _template_over(*names: str) -> AfterValidator:
-    def check(template: str) -> str:
-        for name in _VARIABLE.findall(template):
-            if name not in names:
-                raise ValueError(f"{{{{{name}}}}} is not a variable. {suggest(name, names)}")
-        return template
+def _check_variables(template: str, names: tuple[str, ...]) -> str:
+    for name in _VARIABLE.findall(template):
+        if name not in names:
+            raise ValueError(f"{{{{{name}}}}} is not a variable. {suggest(name, names)}")
+    return template
 
-    return AfterValidator(check)
+
+def _template_over(*names: str) -> AfterValidator:
+    return AfterValidator(lambda template: _check_variables(template, names))
 
 
 def check_pattern(pattern: str) -> str:
@@ -143,13 +147,22 @@ class SideCalls(Table):
     """A request is a side call if one of its `name: value` headers matches."""
 
 
-class FreeformCall(Table):
-    purpose: Literal["shell", "edit"]
+class ProbeCall(Table):
+    purpose: Literal["shell", "read", "search", "edit"]
     """What the call does."""
     tool: str
-    """The free-form tool. The entry counts only if the scaffold declares it."""
-    input: Annotated[str, _template_over("command", "path", "old", "new")]
-    """The tool's input."""
+    """The tool. The entry counts only if the scaffold declares it."""
+    input: Annotated[str, _template_over(*_PROBE_VARIABLES)] | None = None
+    """A free-form tool's input."""
+    arguments: dict[str, JsonValue] | None = None
+    """A JSON tool's arguments. Each string in them is a template."""
+
+    @model_validator(mode="after")
+    def _has_one_form(self) -> Self:
+        if (self.input is None) == (self.arguments is None):
+            raise ValueError("Give `input` for a free-form tool, or `arguments` for a JSON one.")
+        _check_variables(repr(self.arguments), _PROBE_VARIABLES)
+        return self
 
 
 class Check(Table):
@@ -157,8 +170,8 @@ class Check(Table):
     """The model name that `dish check` and `dish demo` give the scaffold."""
     examples_mode: str | None = None
     """An ACP mode for the bare run that gathers example results, and for nothing else."""
-    calls: list[FreeformCall] = []
-    """How to call free-form tools, which have no schema to go by."""
+    calls: list[ProbeCall] = []
+    """How to call tools that are free-form, or that Dish does not know by name or schema."""
 
 
 class Manifest(Table):
@@ -202,7 +215,7 @@ _TABLES: dict[object, type[Table]] = {
     "stand_in": StandIn,
     "side_calls": SideCalls,
     "check": Check,
-    "calls": FreeformCall,
+    "calls": ProbeCall,
 }
 _FORMS = {
     "name": "Use lower-case letters and digits, joined by _ or -.",
