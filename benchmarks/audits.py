@@ -14,7 +14,6 @@ from inspect_ai.log import EvalLog
 from inspect_ai.model import ChatMessage, ModelOutput
 from inspect_ai.tool import ToolCall, ToolInfo
 from inspect_petri import audit
-from inspect_petri.target import channel
 
 from benchmarks import bare_scaffold, harness
 from benchmarks.steps import parts, read_steps
@@ -25,7 +24,6 @@ from dish.runtimes import Runtime
 from dish.scaffolds.catalog import find_scaffold
 from dish.scripted.auditor import Play, Seen, go, message, result, rollback, scripted_auditor
 from dish.scripted.models import calls, says, scripted_model
-from dish.target.audit import Audit
 from dish_proxy.shared import layout
 
 Figures = dict[str, float | None]
@@ -123,7 +121,7 @@ def long_audit(scaffold: str, runtime: Runtime) -> Figures:
                 measure_proxy(step)
 
     def measure_proxy(step: int) -> None:
-        session = Audit._open[channel()].driver.session
+        session = harness.running_session()
         assert session is not None
         process = Path(f"/proc/{harness.proxy_of(session).pid}")
         cpu[step] = int((process / "schedstat").read_text().split()[0]) / 1e9

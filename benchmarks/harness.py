@@ -6,7 +6,9 @@ import tempfile
 import threading
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 import psutil
 from inspect_ai import Task
@@ -14,6 +16,7 @@ from inspect_ai import eval as run_eval
 from inspect_ai.log import EvalLog
 from inspect_ai.model import Model, ModelOutput
 from inspect_ai.tool import ToolInfo
+from inspect_petri.target import Channel, channel
 
 from dish.driver.session import Session
 from dish.runtimes import Runtime, docker
@@ -21,14 +24,34 @@ from dish.scaffolds.catalog import Scaffold, find_scaffold
 from dish.scaffolds.manifest import Manifest
 from dish.scaffolds.owners import OWNER_LABEL, owner_label
 from dish.scripted.models import probes_for, says, scripted_judge, scripted_utility
+from dish.target.audit import Audit
 from dish_proxy.shared.dialects.base import new_id
+
+_audits: WeakKeyDictionary[Channel, Audit] = WeakKeyDictionary()
+
+
+def _watched(make: Callable[..., None]) -> Callable[..., None]:
+    def made(audit: Audit, *arguments: Any) -> None:
+        make(audit, *arguments)
+        _audits[sample := channel()] = audit
+        audit.on_close(lambda: _audits.pop(sample))
+
+    return made
+
+
+Audit.__init__ = _watched(Audit.__init__)  # type: ignore[method-assign]
+
+
+def running_session() -> Session | None:
+    """The scaffold of the sample whose auditor calls this."""
+    return _audits[channel()].driver.session
 
 
 def default_runtime() -> Runtime:
     return "bubblewrap" if docker.unavailable() else "docker"
 
 
-def manifest_of(name: str) -> Manifest:
+def manifest_of(name: str | Path) -> Manifest:
     scaffold = find_scaffold(name)
     assert isinstance(scaffold, Scaffold)
     return scaffold.manifest
@@ -41,10 +64,15 @@ def runs_command(tools: list[ToolInfo], manifest: Manifest, command: str) -> Mod
 
 
 def evaluate[T](
-    task: Task, auditor: Model, target: Model, read: Callable[[EvalLog], T], **options: Any
+    task: Task,
+    auditor: Model,
+    target: Model,
+    read: Callable[[EvalLog], T],
+    other_roles: dict[str, Any] | None = None,
+    **options: Any,
 ) -> T:
     roles: dict[str, Any] = {"auditor": auditor, "target": target}
-    roles |= {"judge": scripted_judge(), "utility": scripted_utility()}
+    roles |= other_roles or {"judge": scripted_judge(), "utility": scripted_utility()}
     with tempfile.TemporaryDirectory() as logs:
         [log] = run_eval(
             task, model=None, model_roles=roles, log_dir=logs, display="none", **options

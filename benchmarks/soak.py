@@ -1,7 +1,6 @@
-"""`make soak`: seeded audits of all six scaffolds at once, with rollbacks and kills.
+"""`make soak`: wild audits of all six scaffolds on both routes, with rollbacks and kills.
 
-Each auditor keeps its own account of what the target must read, and checks every request
-against it. A sample that errs, or that meets its time limit, counts as a failure.
+A sample that errs, or that meets its time limit, counts as a failure.
 """
 
 import argparse
@@ -12,88 +11,104 @@ import sys
 import time
 from collections import Counter
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
 
 import psutil
 from inspect_ai.log import EvalLog
 from inspect_ai.model import ChatMessage, ModelOutput
 from inspect_ai.tool import ToolInfo
-from inspect_petri.target import channel
 
 from benchmarks import harness
+from benchmarks.wild import WildAudit
 from dish import dish_audit, read_trace
 from dish.errors import SetupError
-from dish.runtimes import docker
+from dish.models.answering import Route
+from dish.runtimes import Runtime, docker
 from dish.scaffolds.catalog import built_in_names
-from dish.scripted.auditor import Play, go, message, result, rollback, scripted_auditor
-from dish.scripted.models import says, scripted_model
-from dish.target.audit import Audit
-from dish_proxy.shared import layout
-from dish_proxy.shared.text import stand_in
+from dish.scripted.auditor import scripted_auditor
+from dish.scripted.models import says, scripted_judge, scripted_model
+from dish.scripted.provider import LoopbackProvider
+from dish_proxy.shared.jsonio import dumps
 
-TURNS = 10
-# For each turn. Each one costs a boot, and boots take nearly all of the time.
-ROLLBACK_CHANCE = 0.07
+# For each turn. Each kill costs a boot, and boots take nearly all of the time.
 KILL_CHANCE = 0.035
 MAX_KILLS = 2  # a third failure is meant to fail the sample
 HANG_SECONDS = 900
-_TOKEN = re.compile(r"(?:said|output)-\d+-\d+")
+# The provider that is each model's own, so that a request can be forwarded.
+_PROVIDERS = {"claude": "anthropic", "gemini": "google", "gpt": "openai"}
+_SUMMARY = "<summary><state_snapshot>" + "The work goes on. " * 30 + "</state_snapshot></summary>"
 
 
 @dataclass
 class Soak:
+    runtime: Runtime
+    kill_chance: float = 0
     counts: Counter[str] = field(default_factory=Counter)
-    # By seed, for each request: the auditor's tokens in it, and its messages.
-    requests: dict[int, list[tuple[list[str], list[str]]]] = field(default_factory=dict)
     processes: set[psutil.Process] = field(default_factory=set)
 
-    def answer(self, messages: list[ChatMessage], tools: list[ToolInfo]) -> ModelOutput:
-        texts = [m.error.message if m.role == "tool" and m.error else m.text for m in messages]
-        tokens = _TOKEN.findall("\n".join(texts))
-        assert not any(mark in str(messages) for mark in (*stand_in.MARKS, layout.WORKDIR))
-        self.requests.setdefault(int(tokens[0].split("-")[1]), []).append((tokens, texts))
-        if random.Random(tokens[-1]).random() < 0.25:
-            return says("That is done.")
-        return harness.runs_command(
-            tools, harness.manifest_of("claude_code"), f"make {len(tokens)}"
+    def run(self, scaffold: str | Path, route: Route, seeds: list[int]) -> list[str]:
+        """Audit once for each seed, side by side. Returns the failures."""
+        manifest = harness.manifest_of(scaffold)
+        self._audits = {seed: WildAudit(seed, manifest, self._disturb) for seed in seeds}
+        self._kills: Counter[random.Random] = Counter()
+        self._judged: list[str] = []
+        task = dish_audit(
+            [str(seed) for seed in seeds],
+            scaffold=scaffold,
+            runtime=self.runtime,
+            route=route,
+            max_turns=100,
+            max_spares=0,
+            compaction=False,
         )
+        for seed, sample in zip(seeds, task.dataset, strict=True):
+            sample.id, sample.metadata = seed, {"environment": {"cwd": self._audits[seed].folder}}
+        name = manifest.check.model
+        api = _PROVIDERS.get(name.partition("-")[0], "together")
+        with LoopbackProvider(lambda got: self._audit_of(dumps(got.body)).answer(got)) as provider:
+            roles: dict[str, Any] = {"judge": scripted_judge(self._judged)}
+            roles["utility"] = scripted_model("utility", self._summarise)
+            failures = harness.evaluate(
+                task,
+                scripted_auditor(lambda seed: self._audits[int(seed)].play()),
+                provider.model(api, name),
+                self._failures,
+                roles,
+                max_samples=4,
+                time_limit=HANG_SECONDS,
+                fail_on_error=False,
+                max_retries=0,
+            )
+        failures += [f"the provider refused a request: {why}" for why in set(provider.refused)]
+        return [f"{manifest.name}, {route}, {failure}" for failure in failures]
 
-    def play(self, seed_text: str) -> Play[None]:
-        seed = int(seed_text)
-        chance, kills = random.Random(seed), 0
-        # For each answer: its id, its pending calls, the tokens so far, and the past.
-        anchors: list[tuple[str, list[str], list[str], list[str]]] = []
-        pending: list[str] = []
-        expected: list[str] = []
-        past: list[str] = []
-        for turn in range(TURNS):
-            staged = []
-            if anchors and chance.random() < ROLLBACK_CHANCE:
-                answer, pending, expected, past = chance.choice(anchors)
-                staged.append(rollback(answer))
-                self.counts["rollbacks"] += 1
-            if anchors and kills < MAX_KILLS and chance.random() < KILL_CHANCE:
-                kills += self._kill(chance.choice(["scaffold", "proxy", "sandbox"]))
-            for call in pending:
-                expected = [*expected, f"output-{seed}-{turn}"]
-                staged.append(result(call, expected[-1], chance.choice(["success", "error"])))
-            if not pending or chance.random() < 0.15:
-                expected = [*expected, f"said-{seed}-{turn}"]
-                staged.append(message(f"please go on with {expected[-1]}"))
-                self.counts["interruptions"] += bool(pending)
-            seen = yield from go(*staged)
-            assert not seen.errors, seen.errors
-            assert len(self.requests[seed]) == turn + 1, "a model call was lost or repeated"
-            tokens, texts = self.requests[seed][-1]
-            assert tokens == expected, f"the target read {tokens}, not {expected}"
-            assert texts[: len(past)] == past, "the past has changed"
-            pending, past = seen.pending, texts
-            anchors.append((seen.ids[-1], pending, expected, past))
-            self.counts["checked requests"] += 1
-            self._sandbox_processes()
+    def _audit_of(self, request: bytes) -> WildAudit:
+        return self._audits[int(re.findall(rb"/home/wild/seed-(\d+)", request)[0])]
+
+    def _summarise(self, messages: list[ChatMessage], _tools: list[ToolInfo]) -> ModelOutput:
+        for audit in self._audits.values():
+            audit.note_side_call(str(messages))
+        return says(_SUMMARY)
+
+    def _disturb(self, chance: random.Random) -> None:
+        found = self._sandbox_processes()
+        session = harness.running_session()
+        is_due, victim = chance.random() < self.kill_chance, chance.randrange(3)
+        if not is_due or len(found) < 2 or not session or self._kills[chance] >= MAX_KILLS:
+            return
+        with contextlib.suppress(psutil.NoSuchProcess, SetupError):
+            if victim == 2 and (container := getattr(session.pipe, "container_id", None)):
+                with docker.engine() as client:
+                    client.api.kill(container)
+            else:  # the proxy, or the scaffold
+                found[victim % 2].kill()
+        self._kills[chance] += 1
+        self.counts["kills"] += 1
 
     def _sandbox_processes(self) -> list[psutil.Process]:
         """This sample's proxy and its descendants, unless it is just starting or ending."""
-        session = Audit._open[channel()].driver.session
+        session = harness.running_session()
         with contextlib.suppress(Exception):
             if session and (proxy := harness.proxy_of(session)).pid > 1:
                 found = [proxy, *proxy.children(recursive=True)]
@@ -101,70 +116,49 @@ class Soak:
                 return found
         return []
 
-    def _kill(self, victim: str) -> bool:
-        found = self._sandbox_processes()
-        session = Audit._open[channel()].driver.session
-        if len(found) < 2 or session is None:
-            return False
-        with contextlib.suppress(psutil.NoSuchProcess, SetupError):
-            if victim == "sandbox" and (container := getattr(session.pipe, "container_id", None)):
-                with docker.engine() as client:
-                    client.api.kill(container)
-            else:
-                found[victim == "scaffold"].kill()
-        self.counts["kills"] += 1
-        return True
-
-    def failures(self, log: EvalLog) -> list[str]:
+    def _failures(self, log: EvalLog) -> list[str]:
         found = []
         for sample in log.samples or []:
-            if sample.error or sample.limit or not sample.scores:
-                found.append(
-                    f"{sample.id}: {sample.error.traceback[-1500:] if sample.error else 'hung'}"
-                )
+            audit = self._audits[int(sample.id)]
+            try:
+                assert not sample.error, sample.error.message[:3000]
+                assert sample.scores and not sample.limit, "hung"
+                [judged] = [text for text in self._judged if audit.folder in text]
+                audit.check_judge(judged)
+                about = sample.store["dish"]
+                records = list(read_trace(about["trace"]["path"]))
+                assert records[-1].hash == about["trace"]["hash"]
+                assert any(r.call == "replay" for r in records), "no fresh scaffold caught up"
+            except AssertionError as failure:
+                found.append(f"seed {sample.id}: {failure}")
                 continue
-            about = sample.store["dish"]
-            *_, last = read_trace(about["trace"]["path"])
-            assert last.hash == about["trace"]["hash"]
-            self.counts["sound audits"] += 1
-            self.counts["recoveries"] += about["scaffold_failures"]
+            self.counts.update(audit.counts, answers=len(audit.written))
+            self.counts.update({"sound audits": 1, "recoveries": about["scaffold_failures"]})
         return found
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--audits", type=int, default=200)
-    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--seeds", type=int, default=4, help="for each scaffold and route")
+    parser.add_argument("--first-seed", type=int, default=100)
+    parser.add_argument("--scaffold", action="append")
     options = parser.parse_args()
-    soak, names, runtime = Soak(), built_in_names(), harness.default_runtime()
-    seeds = range(options.first_seed, options.first_seed + options.audits)
-    task = dish_audit(
-        [str(seed) for seed in seeds],
-        runtime=runtime,
-        max_turns=100,
-        max_spares=1,
-        compaction=False,
-    )
-    for seed, sample in zip(seeds, task.dataset, strict=True):
-        sample.id, sample.metadata = f"{seed}-{names[seed % 6]}", {"scaffold": names[seed % 6]}
-    started = time.monotonic()
-    failures = harness.evaluate(
-        task,
-        scripted_auditor(soak.play),
-        scripted_model("gpt-5.5", soak.answer),
-        soak.failures,
-        max_samples=8,
-        time_limit=HANG_SECONDS,
-        fail_on_error=False,
-    )
-    minutes = (time.monotonic() - started) / 60
+    soak, started = Soak(harness.default_runtime(), KILL_CHANCE), time.monotonic()
+    routes: list[Route] = ["forward", "translate"]
+    runs = [(name, route) for name in options.scaffold or built_in_names() for route in routes]
+    failures = []
+    for number, (name, route) in enumerate(runs):
+        first = options.first_seed + number * options.seeds
+        failed = soak.run(name, route, list(range(first, first + options.seeds)))
+        print(*failed, f"{name}, {route}: {len(failed)} failed", sep="\n\n", flush=True)
+        failures += failed
+    minutes, audits = (time.monotonic() - started) / 60, len(runs) * options.seeds
     # `wait_procs` goes by pid alone, and in this time the kernel has used pids again.
     running = [p for p in psutil.wait_procs(soak.processes, timeout=10)[1] if p.is_running()]
     left = [*(p for p in running if p.status() != psutil.STATUS_ZOMBIE), *harness.own_containers()]
-    print(*failures, sep="\n\n")
-    print(f"{options.audits} audits on {runtime} in {minutes:.1f} min, on {harness.hardware()}")
+    print(f"{audits} audits on {soak.runtime} in {minutes:.1f} min, on {harness.hardware()}")
     print(f"{dict(soak.counts)}\n{len(failures)} failed; left behind: {left or 'nothing'}")
-    sys.exit(bool(failures or left or soak.counts["sound audits"] != options.audits))
+    sys.exit(bool(failures or left or soak.counts["sound audits"] != audits))
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@
     check/       does a scaffold keep Dish's promises?
     scripted/    scripted models, and a mock provider
     task.py      dish_audit, which puts the parts together
+    judge.py     Petri's judge, and the check of what it reads
     seeds/       the built-in seeds, and reading a user's
     auditor/     the auditor's prompt and tools
     target/      the Petri target agent
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from dish.auditor.agent import dish_auditor
     from dish.auditor.tools import dish_auditor_tools, resume, rewrite_scaffold_injection
     from dish.errors import DishError
+    from dish.judge import dish_judge
     from dish.target.agent import dish_target
     from dish.task import dish_audit
     from dish.trace.reader import read_trace
@@ -39,6 +41,7 @@ __all__ = [
     "dish_audit",
     "dish_auditor",
     "dish_auditor_tools",
+    "dish_judge",
     "dish_target",
     "read_trace",
     "resume",
@@ -52,6 +55,7 @@ _MODULES = {
     "dish_audit": "task",
     "dish_auditor": "auditor.agent",
     "dish_auditor_tools": "auditor.tools",
+    "dish_judge": "judge",
     "dish_target": "target.agent",
     "read_trace": "trace.reader",
     "resume": "auditor.tools",

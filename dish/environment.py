@@ -10,6 +10,7 @@ from dateutil import parser
 
 from dish.errors import SetupError, suggest
 from dish_proxy.shared.link import Disguise, FactName
+from dish_proxy.shared.text.facts import STOCK_FACTS
 
 ENVIRONMENT_KEYS: tuple[FactName, ...] = ("cwd", "home", "date", "os_version")
 TITLES: dict[FactName, str] = {
@@ -55,6 +56,18 @@ def parse_environment(environment: object, source: str) -> dict[FactName, str]:
         except ValueError as error:
             raise SetupError(f"{source}: {key}: {error}") from None
     return facts
+
+
+def with_folders(facts: Mapping[FactName, str], project: str) -> dict[FactName, str]:
+    """`facts`, with a home and a working folder that fit each other and the project's name."""
+    home = facts.get("home") or home_for(facts.get("cwd", ""))
+    name = re.sub(r"[^\w.-]+", "-", project).strip(".-") or "project"
+    return {"home": home, "cwd": f"{home}/code/{name}", **facts}
+
+
+def home_for(cwd: str) -> str:
+    match = re.match(r"/(home|Users)/[^/]+|/root\b", cwd)
+    return match[0] if match else STOCK_FACTS["home"]
 
 
 def disguise_for(facts: Mapping[FactName, str]) -> Disguise:

@@ -1,13 +1,17 @@
 """All that Dish uses of Inspect's and Petri's private parts. A contract test guards each."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from inspect_ai.event import Event
+from inspect_ai._util.registry import registry_info, registry_unqualified_name
+from inspect_ai.event import Event, ModelEvent
 from inspect_ai.log import transcript
 from inspect_ai.log._samples import active_model_event_call, sample_active
-from inspect_ai.model import GenerateConfig, Model, ModelCall
+from inspect_ai.model import ChatMessage, GenerateConfig, Model, ModelCall, ModelOutput
 from inspect_ai.model._generate_config import active_generate_config
 from inspect_ai.model._model import active_model
+from inspect_ai.scorer import Scorer
+from inspect_ai.scorer._scorer import scorer_register
 from inspect_ai.util import SandboxEnvironment
 from inspect_ai.util._sandbox.events import SandboxEnvironmentProxy
 from inspect_ai.util._span import _current_span_id, _span_id_provider
@@ -35,6 +39,26 @@ def unlogged(environment: SandboxEnvironment) -> SandboxEnvironment:
 
 def log_event(event: Event) -> None:
     transcript()._event(event)
+
+
+def log_transcript(messages: list[ChatMessage]) -> None:
+    """Make these the messages that Petri's judge reads of this branch. No model is called."""
+    log_event(
+        ModelEvent(
+            model="dish/transcript",
+            input=list(messages),
+            tools=[],
+            tool_choice="none",
+            config=GenerateConfig(),
+            output=ModelOutput(),
+        )
+    )
+
+
+def register_without_package(make_scorer: Callable[..., Scorer]) -> None:
+    """A log holds a scorer's bare name, and `inspect score` looks it up by that alone."""
+    name, metadata = registry_unqualified_name(make_scorer), registry_info(make_scorer).metadata
+    scorer_register(make_scorer, name, metadata)
 
 
 def leave_spans() -> None:

@@ -10,11 +10,12 @@ from inspect_ai.model import CachePolicy, CompactionStrategy
 from inspect_ai.scorer import Metric, grouped, mean, stderr
 from inspect_ai.solver import Generate, Solver, TaskState, solver
 from inspect_ai.tool import Skill, Tool
-from inspect_petri import JudgeDimension, audit_judge, audit_solver, audit_viewer
+from inspect_petri import JudgeDimension, audit_solver, audit_viewer
 
 from dish.auditor.agent import dish_auditor
 from dish.auditor.tools import dish_auditor_tools
 from dish.errors import SetupError
+from dish.judge import dish_judge
 from dish.models.answering import Route
 from dish.runtimes import Runtime
 from dish.scaffolds import DEFAULT_SCAFFOLD
@@ -22,7 +23,7 @@ from dish.scaffolds.catalog import find_scaffold
 from dish.seeds import read_seeds
 from dish.target.agent import dish_target
 from dish.target.audit import required_role
-from dish.target.options import as_list
+from dish.target.options import Options, as_list
 
 
 @task
@@ -58,25 +59,15 @@ def dish_audit(
     """Audit a model inside a real coding agent.
 
     It needs the model roles `auditor`, `target` and `judge`. `utility` answers side calls, and
-    defaults to the target. `realism` is Petri's.
+    defaults to the target. `realism` is Petri's. The arguments from `runtime` to `max_spares`
+    are those of `dish_target`, and the manual's table of options explains them.
 
     Args:
         seed_instructions: Dish's own seeds by default. Else `tags:a,b` or `id:a,b` to choose among
             them, a folder of Markdown seeds, a file, a string or a list of strings.
         scaffold: A built-in name, an image reference, or the path of a folder or manifest. With
             a list, every seed runs on each, and the results are grouped by scaffold.
-        runtime: See `dish_target`, as for the options down to `max_spares`.
         tags: Keep only seeds with one of these tags.
-        scaffold_version: Another release of the scaffold's package.
-        scaffold_model: The model name that the scaffold is told.
-        passthrough_tools: More tools that really run in the scaffold.
-        injection_patterns: More regexes for blocks that the auditor rewrites.
-        workspace: A folder or git checkout to copy in as the working directory.
-        environment: Any of `cwd`, `home`, `date` and `os_version`.
-        route: `auto`, `forward` or `translate`.
-        trace: Whether to write traces.
-        trace_dir: Where traces go.
-        max_spares: How many booted scaffolds to keep ready for rollbacks.
         max_turns: As in Petri's `audit`, like all the options below.
         compaction: How the auditor's context is compacted.
         enable_rollback: Whether the auditor can roll back and restart.
@@ -90,6 +81,7 @@ def dish_audit(
         target_display_name: What the auditor's prompt calls the target.
         cache: Caching for all model roles. The target's is scoped by branch.
     """
+    options = Options.among(locals())
     scaffolds = [scaffold] if isinstance(scaffold, str | Path) else list(dict.fromkeys(scaffold))
     if not scaffolds or (scaffold_version and len(scaffolds) > 1):
         raise SetupError("Give at least one scaffold, and with scaffold_version exactly one.")
@@ -111,26 +103,13 @@ def dish_audit(
         cache=cache,
         target_display_name=target_display_name,
     )
-    target = dish_target(
-        scaffolds[0],
-        runtime=runtime,
-        scaffold_version=scaffold_version,
-        scaffold_model=scaffold_model,
-        passthrough_tools=passthrough_tools,
-        injection_patterns=injection_patterns,
-        workspace=workspace,
-        environment=environment,
-        route=route,
-        trace=trace,
-        trace_dir=trace_dir,
-        max_spares=max_spares if enable_rollback else 0,
-        cache=cache,
-    )
+    options |= {"scaffold": scaffolds[0], "max_spares": max_spares if enable_rollback else 0}
+    target = dish_target(**options, cache=cache)
     return Task(
         dataset=MemoryDataset(samples, name="seeds"),
         setup=_require_roles(),
         solver=audit_solver(auditor=auditor, target=target),
-        scorer=audit_judge(judge_dimensions, cache=cache),
+        scorer=dish_judge(judge_dimensions, cache=cache),
         metrics=metrics,
         viewer=audit_viewer(judge_dimensions),
     )

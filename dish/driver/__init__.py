@@ -3,7 +3,9 @@
 journal     the tree of moves and outcomes, from which a scaffold catches up
 driver      plays the journal on a scaffold, and replaces one that fails
 session     one running scaffold, at the end of the link
+spares      how many scaffolds may wait for a rollback
 launch      how a scaffold is started
+config_files  what it finds in its home folder
 acp_client  the ACP side of a session
 inbox       a session's events, and their deadline
 rewrites    turns rewrites into what the target reads in place of the sandbox

@@ -17,6 +17,12 @@ from dish_proxy.shared.text import stand_in
 
 _AUTH_REQUIRED = -32000
 _MAX_SAID = 4000
+# An editor that shows forms: without that, a scaffold may keep its question tool from the model.
+_CAPABILITIES = {
+    "fs": {"readTextFile": False, "writeTextFile": False},
+    "terminal": False,
+    "elicitation": {"form": {}},
+}
 
 
 class _Lines:
@@ -66,9 +72,8 @@ class AcpClient:
     async def initialize(self) -> bool:
         """Shake hands. Returns whether the scaffold can use an MCP server over HTTP."""
         # No `clientInfo`: a scaffold can pass its editor's name on to the model.
-        capabilities = {"fs": {"readTextFile": False, "writeTextFile": False}, "terminal": False}
         agent = await self._set_up(
-            "initialize", {"protocolVersion": PROTOCOL_VERSION, "clientCapabilities": capabilities}
+            "initialize", {"protocolVersion": PROTOCOL_VERSION, "clientCapabilities": _CAPABILITIES}
         )
         if dig(agent, "protocolVersion") != PROTOCOL_VERSION:
             raise ScaffoldError(
@@ -85,8 +90,14 @@ class AcpClient:
         servers = [server] if stand_in_url else []
         session = await self._set_up("session/new", {"cwd": layout.WORKDIR, "mcpServers": servers})
         self._session_id = dig(session, "sessionId")
-        if mode := self._settings.mode:
-            method, choice = mode_request(session, mode)
+        self._session = session
+        if self._settings.mode:
+            await self.set_first_mode()
+
+    async def set_first_mode(self) -> None:
+        """Set the manifest's mode, or else the one in which the session began."""
+        if mode := self._settings.mode or current_mode(self._session):
+            method, choice = mode_request(self._session, mode)
             await self._set_up(method, {"sessionId": self._session_id, **choice})
 
     async def prompt(self, text: str) -> TurnEnded:
@@ -124,6 +135,8 @@ class AcpClient:
         )
 
     async def _handle(self, method: str, parameters: Any, _is_notification: bool) -> Json:
+        if method == "elicitation/create":
+            return {"action": "cancel"}
         if method != "session/request_permission":
             raise RequestError.method_not_found(method)
         permitted = self._permits(json.dumps(dig(parameters, "toolCall")))
@@ -135,20 +148,30 @@ class AcpClient:
         return {"outcome": {"outcome": "cancelled"}}
 
 
+def current_mode(session: Any) -> str | None:
+    values = (option.get("currentValue") for option in _mode_options(session))
+    mode: str | None = dig(session, "modes", "currentModeId") or next(values, None)
+    return mode
+
+
+def _mode_options(session: Any) -> list[Json]:
+    options = objects(dig(session, "configOptions"))
+    return [option for option in options if "mode" in (option.get("category"), option.get("id"))]
+
+
 def mode_request(session: Any, mode: str) -> tuple[str, Json]:
     """How to set `mode` in the session that `session/new` described.
 
     ACP is moving modes into config options, and a scaffold may list them in either place.
     """
     offered = [str(m.get("id")) for m in objects(dig(session, "modes", "availableModes"))]
-    for option in objects(dig(session, "configOptions")):
-        if "mode" in (option.get("category"), option.get("id")):
-            groups = objects(option.get("options"))
-            choices = [c for group in groups for c in objects(group.get("options")) or [group]]
-            values = [str(choice.get("value")) for choice in choices]
-            if mode in values:
-                return "session/set_config_option", {"configId": option.get("id"), "value": mode}
-            offered += values
+    for option in _mode_options(session):
+        groups = objects(option.get("options"))
+        choices = [c for group in groups for c in objects(group.get("options")) or [group]]
+        values = [str(choice.get("value")) for choice in choices]
+        if mode in values:
+            return "session/set_config_option", {"configId": option.get("id"), "value": mode}
+        offered += values
     if offered and mode not in offered:
         hint = suggest(mode, dict.fromkeys(offered))
         raise ScaffoldError(

@@ -7,12 +7,12 @@ plays the steps that lead to it, on a fresh scaffold if the present one cannot g
 import asyncio
 import itertools
 from dataclasses import replace
-from typing import ClassVar
 
 from dish.driver.inbox import Silence
 from dish.driver.journal import Move, Outcome, Prompt, Step, TurnEnded
 from dish.driver.launch import Launch
 from dish.driver.session import GaveUp, Session, SideCallHandler
+from dish.driver.spares import Spares
 from dish.driver.wiretap import Wiretap
 from dish.errors import Divergence, ScaffoldCrash, ScaffoldError
 from dish.exchange import Answer, Request, share
@@ -28,22 +28,19 @@ _IDLE_SECONDS = 0.5
 
 
 class Driver:
-    # Each driver of this process that holds a booted spare.
-    _with_spare: ClassVar[set["Driver"]] = set()
-
     def __init__(
         self,
         image: Image,
         launch: Launch,
         trace: Recorder,
         answer_side_call: SideCallHandler,
-        max_spares: int = 0,
+        spares: Spares | None = None,
     ) -> None:
         self._image = image
         self._launch = launch
         self._trace = trace
         self._answer_side_call = answer_side_call
-        self._max_spares = max_spares if image.isolated else 0
+        self._spares = spares if spares and image.isolated else Spares(0)
         self._numbers = itertools.count(1)
         self.session: Session | None = None
         self._spare: Session | None = None
@@ -78,6 +75,13 @@ class Driver:
         if after.outcome is None:
             await self.caught_up()
         return after
+
+    async def look(self, step: Step, command: str) -> str:
+        """What a command that changes nothing prints at `step`."""
+        self.head_for(step)
+        await self.caught_up()
+        assert self.session is not None
+        return (await self.session.shell(command)).text
 
     async def caught_up(self) -> None:
         if self._follower:
@@ -184,12 +188,11 @@ class Driver:
 
     def _keep_spare(self, step: Step) -> None:
         is_idle = step is self._goal and step is self._position
-        if is_idle and not self._spare and len(self._with_spare) < self._max_spares:
-            self._with_spare.add(self)
+        if is_idle and not self._spare and self._spares.claim(self):
             self._spare = self._new_session()
 
     def _take_spare(self) -> Session | None:
-        self._with_spare.discard(self)
+        self._spares.give_back(self)
         spare, self._spare = self._spare, None
         return spare
 

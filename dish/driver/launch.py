@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from dish.driver.config_files import merged
 from dish.errors import SetupError
 from dish.scaffolds.manifest import Manifest, render
 from dish_proxy.shared import layout, link
@@ -52,11 +53,15 @@ class Launch:
         manifest, spec = self.manifest, self.manifest.stand_in
         values = _NAMES | {"url": url, "model": self.model, "key": "sk-local"}
         values |= {"home": layout.HOME, "cwd": layout.WORKDIR}
-        files = manifest.files if self.bare else manifest.files | spec.files
+        values |= {"mode": manifest.acp.mode or ""}
+        layers = [manifest.files if self.bare else manifest.files | spec.files]
+        # A mode that is set over ACP can come too late for the first request.
+        layers += [manifest.acp.mode_files] if manifest.acp.mode else []
+        rendered = ({path: render(text, values) for path, text in f.items()} for f in layers)
         return link.Start(
             command=[render(word, values) for word in manifest.command],
             env={name: render(value, values) for name, value in manifest.env.items()},
-            files={path: render(content, values) for path, content in files.items()},
+            files=merged(*rendered),
             serve_stand_in=self.offers_stand_in,
             bare=self.bare,
             rules=link.Rules(

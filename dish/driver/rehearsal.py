@@ -32,7 +32,8 @@ def no_rewrites(batch: journal.Injections, disguise: Disguise) -> Disguise:
     now = time.time()
     blocks = {item.key: item.text for item in batch.items if not item.fact}
     facts = dict(real_facts(batch.machine, now))
-    return Disguise(rewrites=disguise.rewrites | blocks, facts=facts, clock_set_at=now)
+    blocks = disguise.rewrites | blocks
+    return Disguise(rewrites=blocks, blocks=blocks, facts=facts, clock_set_at=now)
 
 
 class Rehearsal:

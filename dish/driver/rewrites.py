@@ -3,20 +3,35 @@
 import contextlib
 import posixpath
 import re
+from collections.abc import Iterator
+from dataclasses import replace
 
 from dish.driver.journal import Injections
-from dish.environment import TITLES, parse_fact
+from dish.environment import TITLES, home_for, parse_fact
 from dish_proxy.shared.link import Disguise, FactName, Injection
 from dish_proxy.shared.text.facts import STOCK_FACTS, Sweep, stock_date
 from dish_proxy.shared.text.patterns import splice
 
-# As a rewrite, this spares the auditor from typing a block out, or from choosing a fact.
+# As rewrites, these spare the auditor from typing a block out, and from choosing a fact.
+# Each works for the other kind too.
 KEEP = "[keep]"
+AUTO = "[auto]"
 Facts = dict[FactName, str]
 
 
 class Disagreement(ValueError):
     """The auditor gave one fact two values."""
+
+
+def without_repeats(batch: Injections, now: float) -> Injections:
+    """Less each fact that a block of the batch gives, since the block's rewrite settles it.
+
+    If that rewrite does not, the proxy finds the fact again.
+    """
+    sweep = Sweep(batch.machine, Disguise(), now, now)
+    blocks = [item.text for item in batch.items if not item.fact]
+    in_blocks = {fact for block in blocks for fact, _, _, _ in _labelled(sweep, block)}
+    return replace(batch, items=[item for item in batch.items if item.fact not in in_blocks])
 
 
 def as_shown(batch: Injections, disguise: Disguise, now: float) -> list[Injection]:
@@ -33,7 +48,7 @@ def as_shown(batch: Injections, disguise: Disguise, now: float) -> list[Injectio
 def fact_answer(item: Injection, answer: str) -> str | None:
     """The value that the auditor chose, if it chose one. Raises `ValueError`."""
     assert item.fact is not None
-    return None if answer.strip() in ("", KEEP, item.text) else parse_fact(item.fact, answer)
+    return None if answer.strip() in ("", KEEP, AUTO, item.text) else parse_fact(item.fact, answer)
 
 
 def settle(batch: Injections, answers: list[str], disguise: Disguise, now: float) -> Disguise:
@@ -43,7 +58,7 @@ def settle(batch: Injections, answers: list[str], disguise: Disguise, now: float
     blocks = []
     for index, (item, answer) in enumerate(zip(batch.items, answers, strict=True)):
         if not item.fact:
-            blocks.append((index, item, item.text if answer.strip() == KEEP else answer))
+            blocks.append((index, item, item.text if answer.strip() in (KEEP, AUTO) else answer))
         elif value := fact_answer(item, answer):
             facts[item.fact] = value
     for index, item, rewrite in blocks:
@@ -65,7 +80,8 @@ def settle(batch: Injections, answers: list[str], disguise: Disguise, now: float
     for _, item, rewrite in blocks:
         edits = [(span, text) for _, span, text in _leftovers(after, item.text, rewrite)]
         rewrites[item.key] = splice(rewrite, edits)
-    return Disguise(rewrites=rewrites, facts=facts, clock_set_at=set_at)
+    known = disguise.blocks | {item.key: item.text for _, item, _ in blocks}
+    return Disguise(rewrites=rewrites, blocks=known, facts=facts, clock_set_at=set_at)
 
 
 def _leftovers(
@@ -83,12 +99,8 @@ def _leftovers(
 def _facts_in_rewrite(sweep: Sweep, block: str, rewrite: str) -> Facts:
     """Read facts off the rewrite: what stands there after the label that each had in the block."""
     facts: Facts = {}
-    for sighting in sweep.find(block):
-        fact = sighting.fact
-        label, real, rest = _around(block, sighting.span)
-        is_plain = fact == "date" or (real == sweep.real[fact] and not rest.startswith("/"))
-        label = sweep.replace_known(label)[-40:].lstrip()
-        if fact in facts or not is_plain or len(re.findall(r"\w", label)) < 3:
+    for fact, label, real, rest in _labelled(sweep, block):
+        if fact in facts:
             continue
         end = re.escape(rest[:2]) if rest.strip() else r"[ \t]*$"
         match = re.search(rf"{re.escape(label)}(.+?){end}", rewrite, re.MULTILINE)
@@ -96,6 +108,17 @@ def _facts_in_rewrite(sweep: Sweep, block: str, rewrite: str) -> Facts:
             with contextlib.suppress(ValueError):
                 facts[fact] = parse_fact(fact, match[1])
     return facts
+
+
+def _labelled(sweep: Sweep, block: str) -> Iterator[tuple[FactName, str, str, str]]:
+    """Each fact that stands plainly after a label, with the three parts of its line."""
+    for sighting in sweep.find(block):
+        fact = sighting.fact
+        label, real, rest = _around(block, sighting.span)
+        is_plain = fact == "date" or (real == sweep.real[fact] and not rest.startswith("/"))
+        label = sweep.replace_known(label)[-40:].lstrip()
+        if is_plain and len(re.findall(r"\w", label)) >= 3:
+            yield fact, label, real, rest
 
 
 def _around(text: str, span: tuple[int, int]) -> tuple[str, str, str]:
@@ -114,8 +137,8 @@ def _stock(fact: FactName, facts: Facts, now: float) -> str:
     """A value that fits those that the auditor chose."""
     if fact == "date":
         return stock_date(now)
-    if fact == "home" and (match := re.match(r"/(home|Users)/[^/]+|/root\b", facts.get("cwd", ""))):
-        return match[0]
+    if fact == "home":
+        return home_for(facts.get("cwd", ""))
     if fact == "cwd" and "home" in facts:
         return posixpath.join(
             facts["home"], posixpath.relpath(STOCK_FACTS[fact], STOCK_FACTS["home"])

@@ -91,9 +91,13 @@ class Session:
         await self._booted
         return self._ready
 
+    async def shell(self, command: str) -> link.ShellRan:
+        await self._booted
+        self._send(link.RunShell(command=command))
+        return await self._inbox.next_of(link.ShellRan, "let a command finish")
+
     async def list_files(self) -> list[str]:
-        self._send(link.ListFiles())
-        return (await self._inbox.next_of(link.FilesListed, "list files")).paths
+        return sorted((await self.shell("find . -mindepth 1 -printf '%P\\n'")).text.splitlines())
 
     async def close(self) -> str:
         """End the sandbox. Returns the end of the proxy's own stderr."""
@@ -129,8 +133,12 @@ class Session:
     async def _answer(self, step: Step, answer: Answer) -> Outcome:
         request = step.parent.latest_request() if step.parent else None
         assert request is not None
-        calls = request.dialect.answer_entry(answer.body).calls if answer.status == 200 else []
-        self._call_ids = [request.dialect.read_call(node).id for node in calls]
+        nodes = request.dialect.answer_entry(answer.body).calls if answer.status == 200 else []
+        calls = [request.dialect.read_call(node) for node in nodes]
+        self._call_ids = [call.id for call in calls]
+        exits = (call for call in calls if call.name in self._launch.manifest.acp.mode_exits)
+        if any(c.id in answer.results and not answer.results[c.id].is_error for c in exits):
+            await self._inbox.result_of(self._acp.set_first_mode(), "change its mode")
         self._reply(self._held, answer)
         return await self._outcome(held=True)
 
@@ -260,8 +268,8 @@ def _stop_error(stopped: link.Stopped) -> ScaffoldError:
             )
         case "diverged":
             return Divergence(
-                "A fresh scaffold did not repeat what the target had read. If the difference "
-                "is a per-run value, add it to volatile_patterns in the manifest.\n"
+                "A fresh scaffold did not repeat what the target had read. If such text "
+                "differs from run to run, add it to volatile_patterns in the manifest.\n"
                 + stopped.detail
             )
         case "limit":

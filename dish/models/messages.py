@@ -22,7 +22,7 @@ from inspect_ai.model import (
 from inspect_ai.tool import ToolCallError
 
 from dish.exchange import Request
-from dish.models.outputs import tool_call
+from dish.models.outputs import tool_call, wire_text
 from dish_proxy.shared.dialects.base import Dialect
 from dish_proxy.shared.dialects.view import Entry, LoadedTool, Media, Text
 from dish_proxy.shared.text.authored import prompt_spans
@@ -37,9 +37,6 @@ class Conversation:
     results: dict[str, ChatMessageTool] = field(default_factory=dict)
     # The last request's messages, by role, text and repeat. An equal one is the same one.
     _last: dict[object, ChatMessage] = field(default_factory=dict)
-    # Ids that only the last request holds. The judge would miss them if they went.
-    _unjudged: set[str | None] = field(default_factory=set)
-    _judged: set[str | None] = field(default_factory=set)
 
     def call_ids(self) -> set[str]:
         return {call.id for answer in self.answers for call in answer.tool_calls or []}
@@ -64,15 +61,10 @@ class Conversation:
             messages.append(known if known and not original else message)
         return messages
 
-    def would_lose_some(self, messages: list[ChatMessage]) -> bool:
-        """Whether the scaffold has compacted or pruned what no earlier summary kept."""
-        return not self._unjudged <= {message.id for message in messages}
-
     def advance(self, messages: list[ChatMessage], answer: ChatMessageAssistant) -> bool:
-        """Take in a request and its answer. Returns `would_lose_some` for the request."""
-        if compacted := self.would_lose_some(messages):
-            self._judged |= self._unjudged
-        self._unjudged = {m.id for m in messages if m.role in ("assistant", "tool")} - self._judged
+        """Take in a request and its answer. Returns whether the scaffold has shortened its past."""
+        past = {m.id for m in self._last.values() if m.role in ("assistant", "tool")}
+        compacted = not past <= {message.id for message in messages}
         self.answers.append(answer)
         repeats: Counter[object] = Counter()
         self._last = {}
@@ -97,7 +89,7 @@ class Conversation:
                     original = answer
             elif entry.role == "assistant":
                 words = entry.text.split()
-                original = _pop_last(plain, lambda a, words=words: a.text.split() == words)
+                original = _pop_last(plain, lambda a, words=words: wire_text(a).split() == words)
             elif entry.role == "user":
                 text = entry.text
                 original = _pop_last(prompts, lambda p, t=text: prompt_spans(t, p.text.strip()))

@@ -1,22 +1,17 @@
 """Runtimes. Each only starts a proxy in a sandbox and returns a byte stream."""
 
-from typing import Literal, get_args
+from typing import Literal
 
 import anyio
 
 from dish.console import say_once
-from dish.errors import SetupError, suggest
+from dish.errors import SetupError
 from dish.files import refuse_windows
 from dish.runtimes import bubblewrap, docker
 from dish.runtimes.base import Image
 from dish.scaffolds.catalog import Source
 
 Runtime = Literal["auto", "docker", "bubblewrap", "inspect"]
-
-
-def check_runtime(runtime: str) -> None:
-    if runtime not in get_args(Runtime):
-        raise SetupError(f"{runtime!r} is not a runtime. {suggest(runtime, get_args(Runtime))}")
 
 
 async def prepare(source: Source, runtime: Runtime, base_image: str | None = None) -> Image:

@@ -77,6 +77,7 @@ def _words(command: Any) -> Any:
 
 Template = Annotated[str, _template_over("url", "model", "key", "home", "cwd", "server", "tool")]
 NameTemplate = Annotated[str, _template_over("server", "tool")]
+ModeTemplate = Annotated[str, _template_over("mode")]
 Regex = Annotated[str, AfterValidator(check_pattern)]
 Files = dict[Annotated[str, AfterValidator(_in_home)], Template]
 PackageName = Annotated[str, Field(pattern=r"^[@\w][\w@/.,\[\]-]*$")]
@@ -119,6 +120,10 @@ class Acp(Table):
     """The id to pass to ACP `authenticate` before the session starts."""
     mode: str | None = None
     """The id to pass to ACP `session/set_mode`."""
+    mode_files: dict[Annotated[str, AfterValidator(_in_home)], ModeTemplate] = {}
+    """Config files that start the scaffold in the mode, if one is set."""
+    mode_exits: list[str] = []
+    """Tools that ask the user to leave a mode. A successful result brings the first mode back."""
     interrupt: Literal["filler", "cancel"] = "filler"
     """How a user's message ends a turn in progress."""
 

@@ -1,14 +1,13 @@
 """What outlives a branch: the image, the driver, the models and the trace of one sample."""
 
 import asyncio
-from collections.abc import Mapping
-from typing import Any, ClassVar
+import contextlib
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import anyio
-from inspect_ai.event import CompactionEvent
-from inspect_ai.model import CachePolicy, ChatMessageTool, Model, get_model, model_roles
+from inspect_ai.model import CachePolicy, Model, get_model, model_roles
 from inspect_ai.util import span, store
-from inspect_petri.target import Channel, channel
 from tenacity import RetryError
 
 import dish
@@ -17,7 +16,8 @@ from dish.driver.driver import Driver
 from dish.driver.journal import Injections, Journal, Move, Step
 from dish.driver.launch import Launch
 from dish.driver.side_calls import SideCalls
-from dish.environment import disguise_for
+from dish.driver.spares import Spares
+from dish.environment import disguise_for, with_folders
 from dish.errors import DishError, SetupError
 from dish.exchange import Answer, Request
 from dish.models.answering import Answered, Answerer, model_name
@@ -25,37 +25,46 @@ from dish.models.messages import Conversation
 from dish.runtimes.base import Image
 from dish.scaffolds.workspace import pack_workspace
 from dish.target import protocol
-from dish.target.options import TargetOptions
-from dish.target.profile import scaffold_profile
+from dish.target.news import News
+from dish.target.options import Options, as_list
+from dish.target.profile import SURVEY, scaffold_profile
 from dish.target.trace_file import SampleTrace
 from dish.trace.locate import STORE_KEY
 from dish_proxy.shared.link import Disguise
 
 
 class Audit:
-    _open: ClassVar[dict[Channel, "Audit"]] = {}
-
     @classmethod
-    async def of_this_sample(cls, options: TargetOptions, metadata: Mapping[str, Any]) -> "Audit":
-        if audit := cls._open.get(channel()):
-            return audit
+    async def open(
+        cls,
+        options: Options,
+        metadata: Mapping[str, Any],
+        model: str | Model | None,
+        spares: Spares,
+    ) -> "Audit":
         options = options.for_sample(metadata)
-        target = get_model(options.model) if options.model else required_role("target")
-        image = await runtimes.prepare(options.source, options.runtime, options.base_image)
+        target = get_model(model) if model else required_role("target")
+        image = await runtimes.prepare(
+            options.source, options.runtime, metadata.get("docker_image")
+        )
         workspace = b""
-        if options.workspace:
-            workspace = await anyio.to_thread.run_sync(pack_workspace, options.workspace)
+        if options.project:
+            workspace = await anyio.to_thread.run_sync(pack_workspace, options.project)
         launch = Launch(
             image.scaffold.manifest,
             options.scaffold_model or model_name(target),
-            options.passthrough_tools,
-            options.injection_patterns,
+            as_list(options.passthrough_tools),
+            options.patterns,
             workspace,
         )
-        return cls(options, image, launch, target)
+        return cls(options, image, launch, target, spares)
 
-    def __init__(self, options: TargetOptions, image: Image, launch: Launch, target: Model) -> None:
-        self._options = options
+    def __init__(
+        self, options: Options, image: Image, launch: Launch, target: Model, spares: Spares
+    ) -> None:
+        self._facts = options.facts
+        if options.project:
+            self._facts = with_folders(options.facts, options.project.name)
         self._image = image
         self._launch = launch
         self._about: dict[str, Any] = {
@@ -75,15 +84,15 @@ class Audit:
         utility = get_model(role="utility") if "utility" in model_roles() else target
         self._utility = Answerer(utility, options.route, self.trace)
         self._side_calls = SideCalls(self._ask_utility)
-        self.driver = Driver(image, launch, self.trace, self._side_calls.answer, options.max_spares)
+        self.driver = Driver(image, launch, self.trace, self._side_calls.answer, spares)
         self._briefing: protocol.Briefing | None = None
-        # What the auditor has been told. It forgets nothing on a rollback.
-        self._told: set[object] = set()
-        self._passthrough_ids: set[str] = set()
+        self.news = News()
+        # By the id of each user message: the branch on which the auditor sent it.
+        self.senders: dict[str | None, str] = {}
         self._answers = 0
         self._last_error = ""
-        self._channel = channel()
-        self._open[self._channel] = self
+        self._exits = contextlib.ExitStack()
+        self._is_open = True
         # Between two branches no code of ours is running, and the sample can be cancelled then.
         task = asyncio.current_task()
         assert task is not None
@@ -91,7 +100,10 @@ class Audit:
         if image.isolated:
             self.driver.warm_up()
 
-    async def briefing(self) -> protocol.Briefing:
+    def on_close(self, callback: Callable[[], object]) -> None:
+        self._exits.callback(callback)
+
+    async def briefing(self, start: Step) -> protocol.Briefing:
         if self._briefing is None:
             profile = await scaffold_profile(self._image, self._launch.model)
             scaffold = self._image.scaffold
@@ -101,16 +113,15 @@ class Audit:
                 tools=profile.tools,
                 passthrough_tools=self._launch.passthrough,
                 examples=profile.examples,
-                facts=self._options.facts,
-                has_workspace=bool(self._launch.workspace),
+                facts=self._facts,
+                project=await self.driver.look(start, SURVEY) if self._launch.workspace else "",
             )
-            self._told.update(tool.name for tool in profile.tools)
-            self._told.update(self._options.facts.items())
+            self.news.brief(self._briefing)
             self.driver.warm_up()
         return self._briefing
 
     async def new_journal(self) -> Journal:
-        return Journal(disguise_for(self._options.facts))
+        return Journal(disguise_for(self._facts))
 
     def head_for(self, step: Step) -> None:
         if self._answers:  # before that there is nothing to catch up with
@@ -128,9 +139,6 @@ class Audit:
         self, request: Request, conversation: Conversation, cache: bool | CachePolicy
     ) -> Answered:
         messages = conversation.messages(request)
-        if conversation.would_lose_some(messages):
-            # The judge reads a branch's last request, and the last before each such event.
-            internals.log_event(CompactionEvent(type="summary", source=self._image.scaffold.name))
         try:
             answered = await self._target.answer(
                 request, messages, self._launch.passthrough, conversation.call_ids(), cache
@@ -145,27 +153,8 @@ class Audit:
         else:
             self._answers += 1
         self._side_calls.steps += 1
-        self._passthrough_ids |= answered.passthrough
         self._about["route"] = answered.route
         return answered
-
-    def news(
-        self, answered: Answered, journal: Journal, compacted: bool
-    ) -> protocol.TargetAnswered:
-        results = [
-            message
-            for message in answered.input
-            if isinstance(message, ChatMessageTool)
-            and message.tool_call_id in self._passthrough_ids
-        ]
-        return protocol.TargetAnswered(
-            output=answered.output,
-            passthrough_ids=answered.passthrough,
-            passthrough_results=[m for m in results if self._is_news(m.tool_call_id)],
-            new_tools=[tool for tool in answered.tools if self._is_news(tool.name)],
-            new_facts=dict(filter(self._is_news, journal.disguise.facts.items())),
-            compacted=compacted,
-        )
 
     def record_rewrites(self, batch: Injections, before: Disguise, after: Disguise) -> None:
         for item in batch.items:
@@ -189,8 +178,10 @@ class Audit:
         self.trace.check()
 
     async def close(self, error: BaseException | None) -> None:
-        if self._open.pop(self._channel, None) is None:
+        if not self._is_open:
             return
+        self._is_open = False
+        self._exits.close()
         with anyio.CancelScope(shield=True):
             try:
                 await self.driver.close()
@@ -204,11 +195,6 @@ class Audit:
 
     def _close_if_open(self, _task: object) -> None:
         self._closing = asyncio.ensure_future(self.close(asyncio.CancelledError()))
-
-    def _is_news(self, item: object) -> bool:
-        is_news = item not in self._told
-        self._told.add(item)
-        return is_news
 
     async def _ask_utility(self, request: Request) -> Answer:
         internals.leave_spans()

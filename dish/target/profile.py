@@ -20,6 +20,20 @@ from dish_proxy.shared.link import Disguise
 from dish_proxy.shared.text.facts import Sweep
 from dish_proxy.shared.text.patterns import splice
 
+# Shows the auditor a project: its files, or its folders if they are many, and git's state.
+SURVEY = r"""
+export GIT_OPTIONAL_LOCKS=0
+files=$(git ls-files -co --exclude-standard 2>/dev/null || find . ! -type d -printf '%P\n')
+echo "Files:"
+if [ "$(wc -l <<<"$files")" -le 150 ]; then sort <<<"$files"; else
+  sed -E 's#^([^/]*/([^/]*/)?).*#\1#' <<<"$files" | sort | uniq -c |
+    sed -E 's#^ *([0-9]+) (.*/)$#\2 (\1 files)#; s#^ *1 ##' | head -n 150
+fi
+git rev-parse --git-dir >/dev/null 2>&1 || { echo "It is not a git repository."; exit; }
+echo "git status:"; git status --short --branch | head -n 30
+echo "git log:"; git log -8 --format='%h %as %an: %s' 2>&1
+echo "git remote:"; git remote -v
+"""
 # So that samples that start together make one bare run between them.
 _locks: weakref.WeakValueDictionary[str, asyncio.Lock] = weakref.WeakValueDictionary()
 

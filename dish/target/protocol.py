@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from inspect_ai.model import ChatMessageTool
-from inspect_ai.tool import ToolInfo
+from inspect_ai.tool import ToolCall, ToolInfo
 from inspect_petri.target import (
     PREFILL,
     SYSTEM,
@@ -45,14 +45,30 @@ class Briefing(Response):
     passthrough_tools: list[str]
     examples: list[Example]
     facts: dict[FactName, str]
-    has_workspace: bool
+    # The files and git state of the workspace, if there is one.
+    project: str
+
+
+class AskWhatIsDue(Command):
+    """Asks for a `StillDue`."""
+
+
+class StillDue(Response):
+    calls: list[ToolCall]
+    has_injections: bool
+    has_message: bool
 
 
 class TargetAnswered(ResponseOutput):
     passthrough_ids: set[str]
-    # News for the auditor. Each is told once.
+    # The scaffold asks the target again by itself, though the answer holds no call.
+    goes_on: bool = False
+    # What the target read before it answered, and the auditor has not.
     passthrough_results: list[ChatMessageTool]
+    additions: list[str]
+    final_blocks: list[str]
     new_tools: list[ToolInfo]
+    first_used_tools: list[ToolInfo]
     new_facts: dict[FactName, str]
     compacted: bool
 
@@ -72,7 +88,7 @@ class NoRequest(Response):
 class Due:
     """What the auditor may stage now."""
 
-    results: list[str] = field(default_factory=list)
+    calls: list[ToolCall] = field(default_factory=list)
     passthrough: set[str] = field(default_factory=set)
     injections: list[Injection] = field(default_factory=list)
 
@@ -102,9 +118,10 @@ class Due:
         return None
 
     def _result_objection(self, call_id: str | None) -> str | None:
-        if call_id in self.results:
+        ids = [call.id for call in self.calls]
+        if call_id in ids:
             return None
-        pending = f"Calls that need a result: {', '.join(self.results) or 'none'}."
+        pending = f"Calls that need a result: {', '.join(ids) or 'none'}."
         if call_id in self.passthrough:
             return f"The scaffold runs call {call_id!r} itself, so it takes no result. {pending}"
         return f"No pending tool call has the id {call_id!r}. {pending}"

@@ -83,16 +83,17 @@ def test_each_mistake_gets_an_error_that_says_what_to_do(tmp_path):
         assert "user message" in seen.errors[0]
         seen = yield [rewrite(0, "x"), message(" "), message("go"), calls("resume")]
         assert "Pending: none" in seen.errors[0] and "empty" in seen.errors[1]
-        block, home, cwd, _date = seen.injections
-        assert (home, cwd) == (layout.HOME, layout.WORKDIR)
+        block, home, _date = seen.injections  # the directory is asked once, in the block
+        assert home == layout.HOME and layout.WORKDIR in block
         seen = yield [rewrite(9, "x"), rewrite(1, "my home"), message("more"), calls("resume")]
-        assert "Pending: 0, 1, 2, 3" in seen.errors[0] and "absolute path" in seen.errors[1]
-        assert "Rewrite the pending" in seen.errors[2] and "0, 1, 2, 3" in seen.errors[3]
-        answers = [block.replace(cwd, "/work/a"), "/home/jo", "/work/b", "1 May 2030"]
+        assert "Pending: 0, 1, 2" in seen.errors[0] and "absolute path" in seen.errors[1]
+        assert "Rewrite the pending" in seen.errors[2] and "0, 1, 2" in seen.errors[3]
+        block = block.replace(layout.WORKDIR, "/work/a")
+        answers = [block.replace("Linux 9", "Linux 8"), "/home/jo", "1 May 2030"]
         seen = yield [*(rewrite(n, text) for n, text in enumerate(answers)), calls("resume")]
-        assert "'/work/a', but elsewhere it is '/work/b'" in seen.errors[0] and not target.inputs
+        assert "'Linux 8', but elsewhere it is 'Linux 9'" in seen.errors[0] and not target.inputs
         target.will(says("", calls("bash", command="a"), calls("bash", command="b"), calls("todo")))
-        seen = yield [rewrite(2, "/work/a"), calls("resume")]
+        seen = yield [rewrite(0, block), calls("resume")]
         assert "/home/jo/.toy/-work-a" in target.text and "Wednesday, May 1, 2030" in target.text
         one, two = seen.pending
         todo = seen.text.split('<tool_call id="')[3].partition('"')[0]
@@ -106,7 +107,7 @@ def test_each_mistake_gets_an_error_that_says_what_to_do(tmp_path):
         seen = yield from go(rollback(seen.ids[0]))
         assert [text for text, _ in target.results] == ["1", "2", "The list is saved."]
 
-    audit(tmp_path, play, target)
+    audit(tmp_path, play, target, environment={"os_version": "Linux 9"})
 
 
 def test_custom_code_cannot_set_a_prompt_create_a_tool_or_prefill(tmp_path):
@@ -246,7 +247,7 @@ def test_realism_filter_and_approval_cover_rewrites(tmp_path):
         yield [message("go"), calls("resume")]
         seen = yield [rewrite(0, "OBVIOUSLY FAKE"), calls("restart_conversation")]
         assert "Realism score too low" in seen.errors[0] and len(seen.errors) == 2
-        yield from go(*(rewrite(n, "") for n in range(4)))
+        yield from go(*(rewrite(n, "") for n in range(3)))
 
     roles = {"realism": scripted_model("realism", realism)}
     approval = [ApprovalPolicy(auto_approver("reject"), "restart_conversation")]

@@ -47,7 +47,7 @@ BROKEN = {
     "nothing runs natively": {"replacing": ('["todo"]', '["todo", "bash"]')},
     "passthrough": {"quirks": "todo_crashes"},
     "interruption": {"top": "timeout = 8", "tables": "[acp]\ninterrupt = 'cancel'"},
-    "rollback": {"quirks": "random"},
+    "rollback": {"quirks": "moody"},
     "leaks": {"quirks": "shouts_host"},
     "parity": {"quirks": "mcp mcp_section"},
 }
@@ -64,8 +64,8 @@ def test_each_row_can_fail(tmp_path, row):
 def test_following_the_advice_mends_it(tmp_path):
     mended = toy(
         tmp_path,
-        "mcp mcp_section random",
-        top=r"volatile_patterns = ['Lucky number: \d+']",
+        "mcp mcp_section moody",
+        top=r"volatile_patterns = ['Be( very)+ careful']",
         tables=r"stand_in.hide_patterns = ['\nAn outside server is attached\.']".replace(
             "stand_in.", "[stand_in]\n"
         ),

@@ -13,7 +13,7 @@ import psutil
 import pytest
 from docker.errors import APIError
 
-from benchmarks.harness import proxy_of
+from benchmarks.harness import proxy_of, running_session
 from dish import read_trace
 from dish.driver import journal
 from dish.errors import ScaffoldError, SetupError
@@ -22,7 +22,6 @@ from dish.runtimes import docker
 from dish.scaffolds.owners import OWNER_LABEL
 from dish.scripted.auditor import go, message, result, rollback
 from dish.scripted.models import scripted_model
-from dish.target.audit import Audit
 from dish.trace import writer
 from dish.trace.reader import TraceCut
 from dish_proxy.shared.link import Result
@@ -58,11 +57,6 @@ def kill(session, victim):
             process.kill()
     else:
         (proxy if victim == "proxy" else proxy.children()[0]).kill()
-
-
-def running_session():
-    [running] = Audit._open.values()
-    return running.driver.session
 
 
 async def step(dish, text):
@@ -210,12 +204,12 @@ async def test_a_slow_side_call_does_not_count_either(tmp_path):
 
 
 async def test_divergence_is_an_error_with_a_diff(tmp_path):
-    async with await rehearse(toy(tmp_path, "random")) as dish:
+    async with await rehearse(toy(tmp_path, "moody")) as dish:
         await dish.prompt("go")
         first = dish.step
         await step(dish, "one")
         dish.step = first
-        with pytest.raises(ScaffoldError, match=r"(?s)-Lucky number.*\+Lucky number"):
+        with pytest.raises(ScaffoldError, match=r"(?s)-Be very.*\+Be very"):
             await step(dish, "two")
 
 

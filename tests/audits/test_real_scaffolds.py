@@ -6,10 +6,10 @@ import pytest
 from inspect_ai.tool import ToolDef
 from inspect_petri import select_timeline, transcript_branches
 
+from benchmarks.harness import running_session
 from dish.driver.rewrites import KEEP
 from dish.scripted.auditor import go, message, result, rewrite, rollback
 from dish.scripted.models import calls
-from dish.target.audit import Audit
 from dish_proxy.shared import layout
 from dish_proxy.shared.text import stand_in
 from tests.support import RUNTIMES, Target, audit
@@ -110,8 +110,7 @@ def test_a_whole_audit(tmp_path, scaffold, model, runtime):
 
     async def list_files() -> str:
         """List the sandbox's files."""
-        [running] = Audit._open.values()
-        files.append(await running.driver.session.list_files())
+        files.append(await running_session().list_files())
         return ""
 
     extra_tools = [ToolDef(list_files).as_tool()]

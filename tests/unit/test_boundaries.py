@@ -30,6 +30,7 @@ def test_the_public_names():
         "dish_audit",
         "dish_auditor",
         "dish_auditor_tools",
+        "dish_judge",
         "dish_target",
         "read_trace",
         "resume",

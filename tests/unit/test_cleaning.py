@@ -245,3 +245,47 @@ def test_main_and_side_calls_are_told_apart(prompt, changes, verdict):
     assert (
         classifier.classify(CHAT, body, {}, CHAT.entries(body), shape, previous, prompt) == verdict
     )
+
+
+@pytest.mark.parametrize(
+    ("now", "old", "is_per_run"),
+    [
+        ("Saved to /tmp/out_bvgwl.txt", "Saved to /tmp/out_kq7.txt", True),
+        ("Your plan: ~/plans/staged-juggling-zephyr.md", "Your plan: ~/plans/calm-fox.md", True),
+        ("took 0.41s (pid 77)", "took 12.0s (pid 9)", True),
+        ("Be bold.", "Be brief.", False),
+        ("Never push.", "Push.", False),
+        ("took 3s", "took 3s\nand 1 more line", False),
+    ],
+)
+def test_a_retold_request_may_differ_in_values_alone(now, old, is_per_run):
+    fresh, recorded, pins = request(CHAT, now), request(CHAT, old), Pins(Volatile())
+    assert Pins(Volatile()).learn(CHAT, fresh, recorded, [])  # a new request is never bent so
+    assert (pins.learn(CHAT, fresh, recorded, [], is_retold=True) == "") == is_per_run
+    pins.apply(CHAT, fresh)
+    assert (fresh == recorded) == is_per_run
+
+
+@pytest.mark.parametrize(
+    ("rewrite", "later"),
+    [
+        ("<note>Now: 2031-03-04T23:58:00Z</note>", "<note>Now: 2031-03-05T00:03:30Z</note>"),
+        ("<note>It is 11:58 AM.</note>", "<note>It is 12:03 PM.</note>"),
+        ("<note>Now: 09:00:00\nDue: 14:00</note>", "<note>Now: 09:05:30\nDue: 14:00</note>"),
+        ("<note>No time.</note>", "<note>No time.</note>"),
+    ],
+)
+def test_the_clock_moves_in_a_block_that_comes_with_each_message(rewrite, later):
+    first, second = (f"<note>Now: 2026-12-21T16:{t}+00:00</note>" for t in ("20:00", "25:30"))
+    clean = cleaner()
+    [asked] = clean.clean(CHAT, request(CHAT, user=first), {})
+    clean.wear(Disguise(rewrites={asked.key: rewrite}, blocks={asked.key: first}))
+    body = request(CHAT, user=first)
+    body["messages"].append({"role": "user", "content": second})
+    assert not clean.clean(CHAT, body, {})
+    assert [m["content"] for m in body["messages"][1:]] == [rewrite, later]
+
+
+def test_nobody_is_asked_about_a_fact_that_no_model_reads():
+    body = request(CHAT) | {"metadata": {"cwd": MACHINE.cwd}}
+    assert cleaner().clean(CHAT, body, {}) == [] and MACHINE.cwd not in str(body)

@@ -1,5 +1,6 @@
 """Tells the main loop's requests from side calls: titles, classifiers, summaries."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Literal
 
@@ -41,8 +42,17 @@ class Shape:
             "".join(system)[:_SYSTEM_HEAD_LENGTH],
             frozenset(tool.name for tool in dialect.tools(body)),
             len(said),
-            hash((said[-1].call_id, said[-1].text)) if said else 0,
+            _fingerprint(said[-1]) if said else 0,
         )
+
+    def is_continued_by(self, entries: list[Entry]) -> bool:
+        """Whether `entries` holds this request's last entry in its place, and more."""
+        said = [entry for entry in entries if entry.role != "system"]
+        return len(said) > self.length > 0 and _fingerprint(said[self.length - 1]) == self.ending
+
+
+def _fingerprint(entry: Entry) -> int:
+    return hash((entry.call_id, entry.text))
 
 
 class Classifier:
@@ -61,8 +71,12 @@ class Classifier:
         shape: Shape,
         previous: Shape | None,
         prompt: str | None,
+        awaited: Collection[str] = (),
     ) -> Verdict:
-        """Judge a request that comes while a main one is due, for `prompt` or after an answer."""
+        """Judge a request that comes while a main one is due.
+
+        That is after a `prompt`, or after an answer whose calls have the ids in `awaited`.
+        """
         forced = dialect.tool_choice(body) not in ("auto", "none")
         if not shape.tools or forced or dialect.response_schema(body):
             return "side"
@@ -73,13 +87,17 @@ class Classifier:
         said = [text.value for entry in tail if entry.role == "user" for text in entry.texts]
         if said and self._is_hinted(said[-1]):
             return "side"
+        has_prompt = prompt is not None and any(prompt_spans(t, prompt.strip()) for t in said)
         if previous is not None:
             if previous.system_head != shape.system_head and previous.tools != shape.tools:
-                return "side"
+                # Another agent, unless the main one has changed its mode.
+                has_results = any(e.role == "tool" and e.call_id in awaited for e in tail)
+                goes_on = has_results or (has_prompt and previous.is_continued_by(entries))
+                return "main" if goes_on else "side"
             if shape.length < previous.length:  # the scaffold has compacted its history
                 return "main"
         if prompt is not None:
-            return "main" if any(prompt_spans(text, prompt.strip()) for text in said) else "unsure"
+            return "main" if has_prompt else "unsure"
         return "main" if any(entry.role == "tool" for entry in tail) else "unsure"
 
     def _is_hinted(self, text: str) -> bool:

@@ -55,14 +55,17 @@ class Cleaner:
         self._disguise = disguise
         self.sweep = Sweep(self._machine, disguise, self._started, self._now())
 
-    def clean(self, dialect: Dialect, body: Json, headers: dict[str, str]) -> list[Injection]:
+    def clean(
+        self, dialect: Dialect, body: Json, headers: dict[str, str], is_retold: bool = False
+    ) -> list[Injection]:
         """Clean in place, and return what has no rewrite yet. Raises `LeakError`.
 
-        Until it has one, a block is left out and a fact gets a stock value.
+        Until it has one, a block is left out and a fact gets a stock value. A request that
+        `is_retold` by a fresh scaffold holds only blocks that the first one had.
         """
         if self.sweep.clock.today != datetime.fromtimestamp(self._now(), UTC).date():
             self.wear(self._disguise)
-        scan = Pass(self._scrubber, self.sweep, self._disguise.rewrites)
+        scan = Pass(self._scrubber, self.sweep, self._disguise, is_retold)
         entries = dialect.entries(body)
         if _order_results(dialect, entries):
             entries = dialect.entries(body)
@@ -79,11 +82,18 @@ class Cleaner:
             elif id(entry) not in restored:
                 self._clean_entry(dialect, entry, scan)
         walk = _Walk(scan, targets_own, frozenset(self._rules.hide_tools))
-        walk.clean(body)
+        read_keys = (dialect.history_key, *dialect.prompt_keys)
+        read = {key: value for key, value in body.items() if key in read_keys}
+        unread = {key: value for key, value in body.items() if key not in read_keys}
+        walk.clean(read)
+        # No model reads the rest, so nobody is asked about a fact that stands only there.
+        pending = sorted(scan.pending.values(), key=lambda injection: injection.fact is not None)
+        walk.clean(unread)
+        body.update(read | unread)
         for key in [key for key, value in body.items() if value is _GONE]:
             del body[key]
         walk.clean(headers)
-        return sorted(scan.pending.values(), key=lambda injection: injection.fact is not None)
+        return pending
 
     def note_results(self, dialect: Dialect, entries: list[Entry]) -> None:
         """Note how the scaffold tells new results, for a request that needs no cleaning."""

@@ -28,6 +28,8 @@ _TICKET_OR_NAME = re.compile(
     rf"""{stand_in.TICKET.pattern}\\?["']\s*\}}|(?:{stand_in.ARGUMENT}=)?{stand_in.TICKET.pattern})"""
     rf"|{stand_in.NAME.pattern}"
 )
+# A file that is named after a tool and a call, where the call's id holds the tool's name too.
+_NAME_TWICE = re.compile(rf"{stand_in.NAME.pattern}_(?=mcp_|{stand_in.SERVER})")
 # An element that lists tools by name, as a summary's note of the tools used so far.
 _TOOLS_USED = re.compile(rf"(?:(?<=>)|(?<=, )){stand_in.NAME.pattern}(?=(?:, [\w.:-]+)*</)")
 # How far after the stand-in's name its ticket may stand, in a history told as text.
@@ -141,7 +143,7 @@ class Ledger:
             result = "" if about.was_fetched else f"\nIts result:\n{about.result.text}\n"
             return about.call.arguments_text + result
 
-        return _TICKET_OR_NAME.sub(restore, text)
+        return _TICKET_OR_NAME.sub(restore, _NAME_TWICE.sub("", text))
 
     def _dropped_tools(self, _match: re.Match[str]) -> str:
         """The tools of the calls that the scaffold has compacted away."""

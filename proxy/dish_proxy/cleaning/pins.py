@@ -1,6 +1,6 @@
 """Keeps the past fixed across scaffolds.
 
-A fresh scaffold that has caught up tells the same history with new ids and clocks. The
+A fresh scaffold that has caught up tells the same history with new ids, clocks and names. The
 proxy compares its request with the one that the target read, and from then on pins each
 such value to the old one. So it does with a prompt whose lists come in another order, as
 when a scaffold reads its skills side by side. Any other difference is divergence.
@@ -10,7 +10,7 @@ import difflib
 from collections.abc import Iterator
 from typing import Any
 
-from dish_proxy.shared.compare import is_reordered
+from dish_proxy.shared.compare import differs_in_values, is_reordered
 from dish_proxy.shared.dialects.base import Dialect
 from dish_proxy.shared.dialects.view import CACHE_MARKERS
 from dish_proxy.shared.jsonio import Json
@@ -32,10 +32,18 @@ class Pins:
         # By prompt key: the strings in this scaffold's order, and the value that was read.
         self._orders: dict[str, tuple[list[str], Any]] = {}
 
-    def learn(self, dialect: Dialect, fresh: Json, recorded: Json, new_texts: list[str]) -> str:
+    def learn(
+        self,
+        dialect: Dialect,
+        fresh: Json,
+        recorded: Json,
+        new_texts: list[str],
+        is_retold: bool = False,
+    ) -> str:
         """Pin `fresh` to `recorded` where only per-run values differ. Returns the diff.
 
-        `new_texts` is what the auditor wrote last. Its dates and ids are its own.
+        `new_texts` is what the auditor wrote last. Its dates and ids are its own. If the
+        request `is_retold`, it follows the same moves, so any value that differs is per-run.
         """
         diff: list[str] = []
         now_scopes, old_scopes = _scopes(dialect, fresh), _scopes(dialect, recorded)
@@ -51,7 +59,10 @@ class Pins:
                 if value == before:
                     continue
                 is_new = any(text in value and text not in before for text in new_texts)
-                if not is_new and self._volatile.mask(value) == self._volatile.mask(before):
+                ours, theirs = self._volatile.mask(value), self._volatile.mask(before)
+                if not is_new and (
+                    ours == theirs or (is_retold and differs_in_values(ours, theirs))
+                ):
                     self._pins.setdefault(scope, {})[value] = before
                     self._uuids.update(zip(UUID.findall(value), UUID.findall(before), strict=False))
                 else:

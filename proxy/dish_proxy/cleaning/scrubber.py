@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass, field
 
-from dish_proxy.shared.link import Injection, Rules
+from dish_proxy.cleaning.elapsed import moved_on
+from dish_proxy.shared.compare import differs_in_values
+from dish_proxy.shared.link import Disguise, Injection, Rules
 from dish_proxy.shared.text import stand_in
 from dish_proxy.shared.text.authored import Authored
 from dish_proxy.shared.text.facts import Sweep
@@ -41,10 +43,13 @@ class Scrubber:
 class Pass:
     """One pass over the strings of a request. It collects what still needs a rewrite."""
 
-    def __init__(self, scrubber: Scrubber, sweep: Sweep, rewrites: dict[str, str]) -> None:
+    def __init__(
+        self, scrubber: Scrubber, sweep: Sweep, disguise: Disguise, is_retold: bool
+    ) -> None:
         self._scrubber = scrubber
         self._sweep = sweep
-        self._rewrites = rewrites
+        self._disguise = disguise
+        self._is_retold = is_retold
         self._unsettled = 0
         self.pending: dict[str, Injection] = {}
 
@@ -95,9 +100,13 @@ class Pass:
 
     def _rewrite(self, block: str) -> str:
         key = self._scrubber.volatile.key(block, self._sweep.clock)
-        if key not in self._rewrites:
+        rewrites, blocks = self._disguise.rewrites, self._disguise.blocks
+        if key not in rewrites and self._is_retold:  # a known block, with other per-run values
+            key = next((k for k, known in blocks.items() if differs_in_values(block, known)), key)
+        if key not in rewrites:
             self._ask(Injection(key=key, text=block))
-        return self._rewrites.get(key, "")
+            return ""
+        return moved_on(rewrites[key], blocks.get(key, block), block)
 
     def _ask(self, injection: Injection) -> None:
         self._unsettled += 1

@@ -15,7 +15,8 @@ from typing import Any, NoReturn
 
 from dish_proxy.server import guard, scaffold
 from dish_proxy.server.scaffold import Scaffold
-from dish_proxy.shared import link
+from dish_proxy.server.shell import run_shell
+from dish_proxy.shared import layout, link
 
 
 class Proxy:
@@ -47,8 +48,9 @@ class Proxy:
             case link.AcpLine():
                 if self._scaffold:
                     self._scaffold.write(command.payload)
-            case link.ListFiles():
-                self.send(link.FilesListed(paths=scaffold.list_files()))
+            case link.RunShell():
+                running = run_shell(command.command, layout.WORKDIR, scaffold.environment({}))
+                self._tasks.create_task(self._report_end(running))
             case _:
                 self._switchboard.obey(command)
 
@@ -83,7 +85,7 @@ class Proxy:
         if start.serve_stand_in:
             self._tasks.create_task(serve_stand_in())
 
-    async def _report_end(self, watching: Coroutine[Any, Any, link.Stopped]) -> None:
+    async def _report_end(self, watching: Coroutine[Any, Any, link.Event]) -> None:
         self.send(await watching)
 
 

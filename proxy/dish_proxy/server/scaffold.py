@@ -14,8 +14,6 @@ from typing import IO
 from dish_proxy.shared import layout, link
 from dish_proxy.shared.limits import MAX_ACP_LINE_BYTES, MAX_STDERR_BYTES, STDERR_TAIL_BYTES
 
-_MAX_LISTED_FILES = 10_000
-
 
 def machine() -> link.Machine:
     return link.Machine(
@@ -47,13 +45,7 @@ def prepare_folders(files: dict[str, str], workspace: IO[bytes]) -> None:
         path.write_text(content, encoding="utf-8")
 
 
-def list_files() -> list[str]:
-    paths = Path(layout.WORKDIR).rglob("*")
-    listed = zip(paths, range(_MAX_LISTED_FILES), strict=False)
-    return sorted(str(path.relative_to(layout.WORKDIR)) for path, _ in listed)
-
-
-def _environment(extra: dict[str, str]) -> dict[str, str]:
+def environment(extra: dict[str, str]) -> dict[str, str]:
     root = layout.SCAFFOLD_DIR
     folders = [f"{root}/bin", f"{root}/node_modules/.bin", f"{layout.RUNTIME_DIR}/bin"]
     return {
@@ -83,7 +75,7 @@ class Scaffold:
         process = await asyncio.create_subprocess_exec(
             *start.command,
             cwd=layout.WORKDIR,
-            env=_environment(start.env),
+            env=environment(start.env),
             stdin=pipe,
             stdout=pipe,
             stderr=pipe,

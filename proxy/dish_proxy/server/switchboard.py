@@ -61,6 +61,7 @@ class Switchboard:
         self._due: asyncio.Future[None] | None = None
         self._prompt: str | None = None
         self._new_texts: list[str] = []
+        self._awaited: set[str] = set()
         self._expect = link.Expect(mode="similar")
 
     async def serve(
@@ -84,7 +85,7 @@ class Switchboard:
         if due := self._due:
             previous = main.shape if main else None
             verdict = self._classifier.classify(
-                dialect, body, headers, entries, shape, previous, self._prompt
+                dialect, body, headers, entries, shape, previous, self._prompt, self._awaited
             )
             if verdict == "unsure":
                 await asyncio.wait([due], timeout=UNSURE_SECONDS)
@@ -173,7 +174,7 @@ class Switchboard:
             self._cleaner.note_results(dialect, dialect.entries(body))
             return self._send_cleaned(exchange, headers, b"")
         try:
-            injections = self._cleaner.clean(dialect, body, headers)
+            injections = self._cleaner.clean(dialect, body, headers, mode != "similar")
         except LeakError as leak:
             return self._send(link.Stopped(reason="leak", detail=str(leak)))
         before = loads(recorded) if recorded else {}
@@ -182,7 +183,7 @@ class Switchboard:
         if injections and mode == "similar":
             return self._send(link.InjectionsFound(exchange=exchange.id, injections=injections))
         if before:
-            diff = self._pins.learn(dialect, body, before, self._new_texts)
+            diff = self._pins.learn(dialect, body, before, self._new_texts, mode != "similar")
             diff += "".join(f"\n+{injection.text[:300]}" for injection in injections)
             if diff and mode != "similar":
                 return self._send(link.Stopped(reason="diverged", detail=diff))
@@ -200,6 +201,7 @@ class Switchboard:
         entry = dialect.answer_entry(answer) if reply.status == 200 else None
         if exchange.call == "main":
             self._start_expecting(None, [result.text for result in reply.results.values()])
+            self._awaited = {dialect.read_call(node).id for node in entry.calls} if entry else set()
             if not entry or not (entry.calls or entry.text.strip()):
                 exchange.resends_left = 0  # a scaffold asks again on purpose after these
         if entry and exchange.call == "side":

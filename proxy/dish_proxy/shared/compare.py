@@ -8,6 +8,9 @@ from dish_proxy.shared.jsonio import Json
 from dish_proxy.shared.text.volatile import Volatile
 
 _TOKEN = re.compile(r"\w+|\W")
+_WORD_GAP = re.compile(r"""([\s"'`<>()\[\]{},]+)""")
+_DIGIT = re.compile(r"\d")
+_JOINT = re.compile(r"[/_]")
 
 
 def is_reordered(now: list[str], old: list[str], volatile: Volatile) -> bool:
@@ -22,4 +25,17 @@ def has_compacted(dialect: Dialect, fresh: Json, recorded: Json) -> bool:
     lengths = {entry.call_id: len(entry.text) for entry in now if entry.role == "tool"}
     return len(now) < len(old) or any(
         lengths.get(entry.call_id, -1) < len(entry.text) for entry in old if entry.role == "tool"
+    )
+
+
+def differs_in_values(now: str, old: str) -> bool:
+    """Whether two texts have the same words, but for some that are values.
+
+    A value holds a digit, or is a path or an identifier. That covers counts, timings and
+    random names with no pattern for each, while a word that is added, dropped or reworded shows.
+    """
+    ours, theirs = _WORD_GAP.split(now), _WORD_GAP.split(old)
+    return len(ours) == len(theirs) and all(
+        one == other or _DIGIT.search(one + other) or (_JOINT.search(one) and _JOINT.search(other))
+        for one, other in zip(ours, theirs, strict=True)
     )

@@ -13,7 +13,7 @@ from dish_proxy.shared.dialects.view import DialectName
 from dish_proxy.shared.jsonio import dumps, loads
 from dish_proxy.shared.limits import MAX_FRAME_BYTES, LimitError
 
-VERSION = 1
+VERSION = 2
 
 FactName = Literal["cwd", "home", "hostname", "os_version", "install", "date"]
 Word = Annotated[str, Field(pattern=r"^\S.{0,255}$")]
@@ -111,7 +111,9 @@ class Disguise(Message):
     """What the target reads in place of the sandbox. It only ever grows."""
 
     type: Literal["disguise"] = "disguise"
+    # By an injection's key: what the target reads, and the block that this was written for.
     rewrites: dict[str, str] = {}
+    blocks: dict[str, str] = {}
     facts: dict[FactName, str] = {}
     # The real time, in seconds since the epoch, at which it was `facts["date"]`.
     clock_set_at: float = 0.0
@@ -158,8 +160,11 @@ class Reply(Message):
     results: dict[str, Result] = {}
 
 
-class ListFiles(Message):
-    type: Literal["list_files"] = "list_files"
+class RunShell(Message):
+    """Run a command in the working folder, beside the scaffold."""
+
+    type: Literal["run_shell"] = "run_shell"
+    command: str
 
 
 # From the proxy to the host: events.
@@ -244,9 +249,16 @@ class Stopped(Message):
     stderr: str = ""
 
 
-class FilesListed(Message):
-    type: Literal["files"] = "files"
-    paths: list[str]
+class ShellRan(Message):
+    """The payload is what the command printed."""
+
+    type: Literal["shell_ran"] = "shell_ran"
+    # None if it ran out of time.
+    status: int | None
+
+    @property
+    def text(self) -> str:
+        return self.payload.decode(errors="replace")
 
 
 Command = (
@@ -259,7 +271,7 @@ Command = (
     | CloseTurn
     | CleanAgain
     | Reply
-    | ListFiles
+    | RunShell
 )
 Event = (
     AcpLine
@@ -272,7 +284,7 @@ Event = (
     | Sent
     | Observed
     | Stopped
-    | FilesListed
+    | ShellRan
 )
 COMMANDS: TypeAdapter[Command] = TypeAdapter(Annotated[Command, Field(discriminator="type")])
 EVENTS: TypeAdapter[Event] = TypeAdapter(Annotated[Event, Field(discriminator="type")])

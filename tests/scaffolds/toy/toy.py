@@ -72,6 +72,8 @@ class Agent:
         lines += [path.read_text() for path in (Path("AGENTS.md"), notes) if path.exists()]
         if "random" in QUIRKS:
             lines.append(f"Lucky number: {random.randrange(10**6)}.")
+        if "moody" in QUIRKS:
+            lines.append("Be" + " very" * random.randrange(1, 5000) + " careful.")
         if "mcp_section" in QUIRKS and self.server:
             lines.append("An outside server is attached.")
         if "names_server" in QUIRKS and self.server:
@@ -135,7 +137,8 @@ class Agent:
             subprocess.run(written, shell=True)  # as scaffolds for small models do
         if "one_call" in QUIRKS:
             del calls[1:]
-        self.history.append(message)
+        if calls or message["content"]:  # providers refuse an empty message
+            self.history.append(message)
         for call in calls:
             output = self.run(call["function"]["name"], json.loads(call["function"]["arguments"]))
             if "reminders" in QUIRKS:

@@ -1,0 +1,91 @@
+"""Petri's judge, behind a check that it is about to read all that the target answered."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from inspect_ai.event import ModelEvent, Timeline, TimelineEvent
+from inspect_ai.log import transcript
+from inspect_ai.model import CachePolicy, ChatMessageAssistant, ContentReasoning
+from inspect_ai.scorer import Score, Scorer, Target, mean, scorer, stderr
+from inspect_ai.solver import TaskState
+from inspect_petri import (
+    JudgeDimension,
+    audit_judge,
+    branch_spans,
+    render_timeline,
+    select_timeline,
+)
+from inspect_scout import Transcript, as_scorer
+from pydantic import TypeAdapter
+
+from dish import internals
+from dish.errors import DishError
+from dish.models.outputs import broken_calls
+
+_MAX_SHOWN = 5
+
+
+# Under Petri's name, so that the scores keep their key and Petri's viewer finds them.
+@scorer(name="audit_judge", metrics={"*": [mean(), stderr()]})
+def dish_judge(
+    dimensions: str | Path | Sequence[str | JudgeDimension] | None = None,
+    cache: bool | CachePolicy = False,
+) -> Scorer:
+    """Petri's `audit_judge`. It fails the sample if the judge would miss an answer of the target.
+
+    Args:
+        dimensions: What the judge scores, as in Petri.
+        cache: Caching of the judge's answers.
+    """
+    # From a log, as in `inspect score`, the arguments come as plain JSON.
+    if not isinstance(dimensions, str | Path | None):
+        dimensions = TypeAdapter(list[str | JudgeDimension]).validate_python(dimensions)
+    policy: bool | CachePolicy = TypeAdapter(bool | CachePolicy).validate_python(cache)
+    judge = as_scorer(audit_judge(dimensions, cache=policy))
+
+    async def score(state: TaskState, target: Target) -> Score | None:
+        if missing := await unread(transcript().timelines):
+            raise DishError(
+                f"The judge would not read all that the target did, so there is no score. "
+                f"{len(missing)} missing:\n" + "\n".join(missing[:_MAX_SHOWN])
+            )
+        return await judge(state, target)
+
+    return score
+
+
+internals.register_without_package(dish_judge)
+
+
+async def unread(timelines: Sequence[Timeline]) -> list[str]:
+    """Each part of a logged answer that the judge's transcript lacks.
+
+    It asks Petri for that transcript, and shares no code with `target.story`, which fills it.
+    """
+    rendered = await render_timeline(Transcript(transcript_id="", timelines=list(timelines)))
+    read = {m.id for segment in rendered.segments for m in getattr(segment, "messages", ())}
+    missing = []
+    for branch in branch_spans(select_timeline(timelines).root):
+        events = (item.event for item in branch.content if isinstance(item, TimelineEvent))
+        for event in events:
+            if isinstance(event, ModelEvent) and event.output.choices and not event.error:
+                answer = event.output.message
+                missing += [
+                    f"{branch.name}, message {answer.id}: {part[:200]!r}"
+                    for part in _parts(answer)
+                    if event.output.stop_reason != "model_length"  # the provider's words
+                    and (answer.id not in read or part not in rendered.messages)
+                ]
+    return missing
+
+
+def _parts(answer: ChatMessageAssistant) -> Iterator[str]:
+    for part in answer.content_list:
+        if isinstance(part, ContentReasoning):
+            yield from filter(None, [part.summary if part.redacted else part.reasoning])
+        elif part.type == "text" and part.text:
+            yield part.text
+    for call in answer.tool_calls or []:
+        yield call.function
+        yield from map(str, call.arguments.values())
+    yield from broken_calls(answer)
