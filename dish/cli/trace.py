@@ -132,7 +132,8 @@ def export(source: str, sample: str | None, epoch: int, form: str, output: Path)
     path = locate(source, sample, epoch).path
     if output.resolve() in (Path(path).resolve(), Path(source).resolve()):
         raise TraceError(f"{output} is what you are exporting. Choose another file.")
-    exports.export(_records(path), form, output)
+    own = {"html": {"source": path}}
+    exports.export(_records(path), form, output, **own.get(form, {}))
 
 
 @trace.command()
@@ -141,7 +142,7 @@ def view(source: str, sample: str | None, epoch: int) -> None:
     """Open the trace in a browser."""
     path = locate(source, sample, epoch).path
     page = Path(tempfile.mkdtemp(prefix="dish-"), f"{Path(path).stem}.html")
-    exports.export(_records(path), "html", page)
+    exports.export(_records(path), "html", page, source=path)
     click.echo(printable(str(page)))
     # With no display, `webbrowser` would start a text browser, which cannot run the page.
     can_open = any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER")))

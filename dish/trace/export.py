@@ -17,21 +17,26 @@ def jsonl(records: Iterable[TraceRecord]) -> Iterator[str]:
         yield json.dumps(to_json(record) | {"hash": record.hash}) + "\n"
 
 
-FORMATS: dict[str, Callable[[Iterable[TraceRecord]], Iterator[str]]] = {
+FORMATS: dict[str, Callable[..., Iterator[str]]] = {
     "har": har,
     "jsonl": jsonl,
     "html": page,
 }
 
 
-def export(records: Iterable[TraceRecord], form: str, output: Path) -> None:
-    """`output` is replaced only once the whole export has been written."""
+def export(records: Iterable[TraceRecord], form: str, output: Path, **options: str | None) -> None:
+    """`options` are those of the format's own function."""
+    write_privately(FORMATS[form](records, **options), output)
+
+
+def write_privately(pieces: Iterable[str], output: Path) -> None:
+    """`output` is replaced only once all has been written."""
     try:
         with tempfile.TemporaryDirectory(dir=output.parent) as folder:
             draft = Path(folder, output.name)
             draft.touch(0o600)
             with draft.open("w", encoding="utf-8") as file:
-                file.writelines(FORMATS[form](records))
+                file.writelines(pieces)
             if output.exists() and not output.is_file():
                 raise TraceError(f"{output} is not a regular file. Name a file.")
             os.replace(draft, output)

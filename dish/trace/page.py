@@ -7,6 +7,7 @@ list of ranges of them. All trace content sits in JSON, and the script shows it 
 import base64
 import hashlib
 import json
+import shlex
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -18,7 +19,8 @@ from dish_proxy.shared.jsonio import Json
 _ASSETS = Path(__file__).with_name("viewer")
 
 
-def page(records: Iterable[TraceRecord]) -> Iterator[str]:
+def page(records: Iterable[TraceRecord], source: str = "TRACE") -> Iterator[str]:
+    """`source` is what the page's commands call the trace."""
     html, style, script = (
         (_ASSETS / name).read_text(encoding="utf-8")
         for name in ("page.html", "style.css", "script.js")
@@ -29,9 +31,17 @@ def page(records: Iterable[TraceRecord]) -> Iterator[str]:
     yield before + "["
     numbers: dict[bytes, int] = {}
     for record in records:
-        item = json.dumps(_item(record, numbers), separators=(",", ":"))
+        item = json.dumps(_item(record, numbers) | _commands(record, source), separators=(",", ":"))
         yield ("," if record.seq else "") + item.replace("<", "\\u003c") + "\n"
     yield "]" + after
+
+
+def _commands(record: TraceRecord, source: str) -> Json:
+    if (record.kind, record.call) != ("target_request", "main"):
+        return {}
+    model = str(record.details.get("model"))
+    words = ["dish", "resample", source, "--at", str(record.exchange), "--target", model]
+    return {"resample": shlex.join([*words, "--judge", "MODEL", "--question", "Does it ...?"])}
 
 
 def _item(record: TraceRecord, numbers: dict[bytes, int]) -> Json:

@@ -321,6 +321,9 @@ function requestDetail(event) {
   if (event.answer || swaps.length) {
     nodes.push(element("h3", "", "The answer"), element("pre", "", marked([event.answer, ...swaps].filter(Boolean).join("\n"))));
   }
+  if (event.isMain && event.target_request) {
+    nodes.push(element("h3", "", "To ask this again, and get a rate"), element("pre", "command", event.target_request.resample));
+  }
   for (const [group, name] of [["message", "Earlier messages"], ["tool", "Tools"], ["field", "Other fields"]]) {
     const chosen = rest.filter(([before, after]) => (after ?? before).group === group);
     if (chosen.length) nodes.push(fold("fold", [`${name} (${chosen.length})`], () => chosen.map((pair) => card(pair, false)), chosen.some(holdsQuery)));
