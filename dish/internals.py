@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from inspect_ai._util.dotenv import init_dotenv
 from inspect_ai._util.registry import registry_info, registry_unqualified_name
 from inspect_ai.event import Event, ModelEvent
 from inspect_ai.log import transcript
 from inspect_ai.log._samples import active_model_event_call, sample_active
-from inspect_ai.model import ChatMessage, GenerateConfig, Model, ModelCall, ModelOutput
+from inspect_ai.model import ChatMessage, GenerateConfig, Model, ModelCall, ModelOutput, get_model
 from inspect_ai.model._generate_config import active_generate_config
 from inspect_ai.model._model import active_model
 from inspect_ai.scorer import Scorer
@@ -75,6 +76,17 @@ def eval_wide_config() -> tuple[GenerateConfig, Model | None]:
 def model_call_under_way() -> ModelCall | None:
     """The raw request and response of this attempt, also if the provider then raised."""
     return active_model_event_call()
+
+
+def model_from_command_line(spec: str) -> Model:
+    """A model as `--model-role` reads it, with the keys in a `.env` file."""
+    from inspect_ai._cli.util import parse_model_role_cli_args
+
+    init_dotenv()
+    model = parse_model_role_cli_args((f"target={spec}",))["target"]
+    if not isinstance(model, str | Model):
+        raise ValueError("Name one model.")
+    return get_model(model, memoize=False)
 
 
 async def start_provider(model: Model) -> None:

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING
 
 import click
 
-from dish.cli import options
+from dish.cli import options, trial
 from dish.console import printable
 from dish.errors import SetupError
 
 if TYPE_CHECKING:
     from dish.check.conformance import Row
+    from dish.models.answering import Route
     from dish.runtimes import Runtime
 
 _COLOURS = {"pass": "green", "fail": "red", "skip": "yellow"}
@@ -80,13 +81,20 @@ def build(scaffold: str, release: str | None, base: str | None, tag: str | None)
 @click.command()
 @click.argument("scaffold")
 @options.version
-@click.option("--model", metavar="M", help="The model name to give it. No model is called.")
+@click.option("--model", metavar="M", help="The model name that the scaffold is told.")
 @options.runtime
 @options.as_json
+@trial.options
 def check(
-    scaffold: str, release: str | None, model: str | None, runtime: "Runtime", as_json: bool
+    scaffold: str,
+    release: str | None,
+    model: str | None,
+    runtime: "Runtime",
+    as_json: bool,
+    target: str | None,
+    route: "Route",
 ) -> None:
-    """Check that a scaffold can be audited. It needs no API key."""
+    """Check that a scaffold can be audited. It needs no API key, but with --target."""
     import asyncio
 
     from dish.runtimes import prepare
@@ -98,7 +106,11 @@ def check(
     async def run() -> bool:
         image = await prepare(source, runtime)
         name = (model or image.scaffold.manifest.check.model).rpartition("/")[2]
-        rows = await check_scaffold(image, name, (lambda _: None) if as_json else _show_row)
+        show = (lambda _: None) if as_json else _show_row
+        if target:
+            name, rows = await trial.run(image, target, model, route, show)
+        else:
+            rows = await check_scaffold(image, name, show)
         passed = all(row.status == "pass" for row in rows)
         if as_json:
             about = {"scaffold": image.scaffold.name, "version": image.scaffold.version}

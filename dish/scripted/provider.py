@@ -5,6 +5,7 @@ It speaks the four dialects and Bedrock's Converse, and refuses what their vendo
 
 import contextlib
 import itertools
+import ssl
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -48,7 +49,10 @@ class Raw:
 
 class LoopbackProvider:
     def __init__(
-        self, script: Callable[[Received], Draft | Json | Raw], strict: bool = True
+        self,
+        script: Callable[[Received], Draft | Json | Raw],
+        strict: bool = True,
+        tls: ssl.SSLContext | None = None,
     ) -> None:
         self.script = script
         self.received: list[Received] = []
@@ -79,7 +83,9 @@ class LoopbackProvider:
                 pass
 
         self._server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
-        self.url = f"http://127.0.0.1:{self._server.server_port}"
+        if tls:
+            self._server.socket = tls.wrap_socket(self._server.socket, server_side=True)
+        self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self._server.server_port}"
 
     def __enter__(self) -> Self:
         threading.Thread(target=self._server.serve_forever, args=[0.02], daemon=True).start()

@@ -1,0 +1,59 @@
+"""`dish check --target`."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dish.errors import SetupError
+
+if TYPE_CHECKING:
+    from inspect_ai.model import Model
+
+    from dish.check.conformance import Row
+    from dish.models.answering import Route
+    from dish.runtimes.base import Image
+
+# An audit waits out a provider's bad minutes. A trial should say so at once.
+_MAX_RETRIES = 1
+
+
+def options[F: Callable[..., Any]](command: F) -> F:
+    target = click.option(
+        "--target",
+        metavar="PROVIDER/MODEL",
+        help="Try this model instead, with a few real calls and your own key. Takes what "
+        "--model-role target= takes.",
+    )
+    route = click.option(
+        "--route",
+        type=click.Choice(["auto", "forward", "translate"]),
+        default="auto",
+        help="The route to the --target.",
+    )
+    return target(route(command))
+
+
+async def run(
+    image: "Image", spec: str, name: str | None, route: "Route", show: Callable[["Row"], None]
+) -> tuple[str, list["Row"]]:
+    """Returns the model name that the scaffold was told, and the rows."""
+    from dish.check.trial import try_target
+    from dish.models.answering import model_name
+
+    async with _target(spec) as target:
+        name = (name or model_name(target)).rpartition("/")[2]
+        return name, await try_target(image, name, target, route, show)
+
+
+def _target(spec: str) -> "Model":
+    from inspect_ai.model import GenerateConfig
+
+    from dish import internals
+
+    try:
+        target = internals.model_from_command_line(spec)
+    except Exception as error:  # a missing key or package, a bad name or setting
+        raise SetupError(f"--target {spec} cannot be used. {error}") from None
+    target.config = GenerateConfig(max_retries=_MAX_RETRIES).merge(target.config)
+    return target
