@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from dish_proxy.shared.dialects.base import Dialect
 from dish_proxy.shared.dialects.view import Entry
-from dish_proxy.shared.jsonio import Json, objects
+from dish_proxy.shared.jsonio import Json, dig, objects
 
 # Google documents these for calls that its models did not make.
 _PLACEHOLDERS = ("skip_thought_signature_validator", "context_engineering_is_the_way_to_go")
@@ -33,7 +33,9 @@ class Signatures:
                     yield "A block of reasoning has an invalid signature."
                 elif self._texts.get(signature, text) != text:
                     yield "A block of reasoning has been modified since it was signed."
-        if dialect.name == "responses":  # there, reasoning may be left out
+        thinks = dig(body, "thinking", "type") in ("enabled", "adaptive")
+        if dialect.name == "responses" or (dialect.name == "anthropic" and not thinks):
+            # There, reasoning may be left out.
             return
         # Only the turn that is under way must still have its signatures.
         start = max((n for n, entry in enumerate(entries) if entry.role == "user"), default=0)

@@ -95,7 +95,7 @@ def test_signatures_must_come_back_as_they_were(dialect):
         return render(dialect, Reply("", (Call("a", "bash", {}),), thinking="Hm."), "google/m")
 
     def objections(body):
-        return " ".join(signatures.objections(dialect, body))
+        return " ".join(signatures.objections(dialect, body | {"thinking": {"type": "adaptive"}}))
 
     signatures.remember(dialect, signed := answer())
     body = second_step(dialect, answer=signed)
