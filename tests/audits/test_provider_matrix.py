@@ -79,6 +79,10 @@ async def record(scaffold):
             tokens = NEARLY_FULL.get(scaffold, 970_000) if step >= 4 else 1000
             body = first.dialect.write_answer(Draft("", (later,), input_tokens=tokens), "m")
             await dish.play(Answer(body, {later.id: Result(text=LOG)}))
+            if step > 4 and not summaries:  # some compact only between turns
+                done = Draft("Repaired.", input_tokens=tokens)
+                await dish.play(Answer(first.dialect.write_answer(done, "m")))
+                await dish.prompt("Sure?")
             if summaries:
                 return Recording(first, call, answer, second, summaries[0])
     pytest.fail("The scaffold never asked for a summary.")
