@@ -1,4 +1,4 @@
-"""The public surface, the imports between the halves, and our use of private APIs."""
+"""The public surface, and our use of private APIs. `make lint` checks the order of imports."""
 
 import inspect
 import re
@@ -44,11 +44,6 @@ def test_the_task_has_each_of_petris_options_that_applies():
         inspect.signature(task).parameters.keys() for task in (inspect_petri.audit, dish.dish_audit)
     )
     assert theirs - ours == {"enable_prefill", "target_tools", "target"}
-
-
-def test_the_proxy_imports_neither_dish_nor_inspect():
-    for path, text in sources("proxy").items():
-        assert not re.search(r"(?m)^\s*(from|import) (dish\b|inspect_)", text), path
 
 
 def test_only_one_module_imports_private_parts():
