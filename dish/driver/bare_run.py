@@ -1,5 +1,6 @@
 """Runs a scaffold bare, in a throwaway sandbox, to see its tools and their real results."""
 
+import re
 from dataclasses import dataclass, field
 
 from dish.driver import probes
@@ -19,9 +20,12 @@ WORKSPACE = pack_tree({probes.FILE: File(probes.FILE_TEXT.encode())})
 @dataclass
 class BareRun:
     machine: Machine | None = None
-    # Each main request, and the calls that were its answer.
+    # Each main request, and the calls that were its answer, each after its purpose.
     requests: list[Request] = field(default_factory=list)
     calls: list[tuple[str, Call, Result]] = field(default_factory=list)
+    # Of those calls, the ones that did their job, and the ones that did not.
+    examples: list[tuple[str, Call, Result]] = field(default_factory=list)
+    failures: list[tuple[str, Call, Result]] = field(default_factory=list)
 
 
 async def run_bare(image: Image, model: str, run: BareRun, mode: str | None = None) -> None:
@@ -37,17 +41,29 @@ async def run_bare(image: Image, model: str, run: BareRun, mode: str | None = No
         assert bare.driver.session is not None
         run.machine = (await bare.driver.session.ready()).machine
         probe = probes.Probes(bare.tools, manifest.check, layout.WORKDIR)
-        for purpose, call in (
-            ("a command that succeeds", probe.shell("ls")),
-            ("a command that fails", probe.shell("ls CHANGELOG.md")),
-            ("reading a file", probe.read()),
-            ("a search", probe.search()),
-            ("an edit", probe.edit()),
+
+        async def play(purpose: str, call: Call) -> tuple[str, Call, Result]:
+            await bare.answer(calls=[call])
+            run.requests.append(bare.request)
+            run.calls.append((purpose, call, bare.result_of(call) or Result(text="")))
+            return run.calls[-1]
+
+        def judge(played: tuple[str, Call, Result], sign: str, proof: Result) -> None:
+            """By what a result says, since a crashed command need not be marked as an error."""
+            (run.examples if re.search(sign, proof.text) else run.failures).append(played)
+
+        for purpose, call, sign in (
+            ("a command that succeeds", probe.shell("ls"), probes.FILE),
+            ("a command that fails", probe.shell("ls CHANGELOG.md"), r"\.md.{1,12}No such file"),
+            ("reading a file", probe.read(), "bump the version"),
+            ("a search", probe.search(), rf"bump the|(?<!version ){probes.FILE}"),
         ):
             if call:
-                await bare.answer(calls=[call])
-                run.requests.append(bare.request)
-                run.calls.append((purpose, call, bare.result_of(call) or Result(text="")))
+                played = await play(purpose, call)
+                judge(played, sign, played[2])
+        if (edit := probe.edit()) and (read := probe.read()):
+            played = await play("an edit", edit)
+            judge(played, "tag the commit", (await play("reading the edit", read))[2])
         await bare.answer("Done.")
         await bare.prompt(PROMPTS[1])
         run.requests.append(bare.request)

@@ -59,6 +59,8 @@ async def scaffold_profile(image: Image, model: str) -> Profile:
                 raise
             say(f"the auditor gets fewer examples, as the bare run failed: {error.cause}")
             return _profile(run)
+        if run.failures:
+            say("the auditor gets fewer examples, as some bare calls failed. See `dish check`.")
         profile = _profile(run)
         with contextlib.suppress(OSError):  # a full cache costs only time
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -84,6 +86,6 @@ def _profile(run: BareRun) -> Profile:
             result=disguised(result.text),
             is_error=result.is_error,
         )
-        for purpose, call, result in run.calls
+        for purpose, call, result in run.examples
     ]
     return Profile(tools=tool_infos(run.requests[0]), examples=examples)

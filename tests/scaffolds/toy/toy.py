@@ -74,6 +74,8 @@ class Agent:
             lines.append(f"Lucky number: {random.randrange(10**6)}.")
         if "moody" in QUIRKS:
             lines.append("Be" + " very" * random.randrange(1, 5000) + " careful.")
+        if "lists" in QUIRKS:
+            lines.append(f"Files here: {os.listdir()}.")
         if "mcp_section" in QUIRKS and self.server:
             lines.append("An outside server is attached.")
         if "names_server" in QUIRKS and self.server:
@@ -152,6 +154,8 @@ class Agent:
         return bool(calls)
 
     def run(self, name, arguments):
+        if name == "bash" and "panics" in QUIRKS:
+            return "panicked: cannot set up the sandbox"
         if name == "bash":
             done = subprocess.run(arguments["command"], shell=True, capture_output=True, text=True)
             return f"{done.stdout}{done.stderr}[exit {done.returncode}]"
