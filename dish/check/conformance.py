@@ -1,11 +1,12 @@
 """One scripted conversation with a real scaffold, and a row for each thing that must hold."""
 
-from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Callable
 
-from dish.check.leaks import find_leaks
+from dish.check import advice
+from dish.check.leaks import find_leaks, find_listings, without_listings
 from dish.check.parity import find_differences
+from dish.check.rows import LEAKS, Failed, Promise, Row, require, run_rows
+from dish.check.witness import Witness
 from dish.driver import journal
 from dish.driver.bare_run import WORKSPACE, BareRun, run_bare
 from dish.driver.journal import Step
@@ -13,11 +14,9 @@ from dish.driver.launch import Launch
 from dish.driver.probes import FILE, Probes
 from dish.driver.rehearsal import Rehearsal
 from dish.driver.side_calls import blank_answer
-from dish.errors import DishError, Leak, ScaffoldError
+from dish.errors import ScaffoldError
 from dish.exchange import Answer, Request
 from dish.runtimes.base import Image
-from dish.trace.records import TraceRecord
-from dish.trace.writer import Recorder
 from dish_proxy.shared import layout
 from dish_proxy.shared.dialects.view import Call
 from dish_proxy.shared.jsonio import dumps
@@ -26,63 +25,12 @@ from dish_proxy.shared.text.authored import prompt_spans
 
 _PROMPTS = ("Have a look at the release checklist.", "Now check the build.", "Stop, and sum up.")
 _MARKER = "made-by-target.txt"
-_MAX_SHOWN = 12
-
-
-@dataclass(frozen=True)
-class Row:
-    name: str
-    status: Literal["pass", "fail", "skip"]
-    detail: str = ""
-    advice: str = ""
-    stderr: str = ""
-
-
-class Failed(DishError):
-    """A row failed, and the conversation can go on."""
-
-
-def _require(condition: object, otherwise: str) -> None:
-    if not condition:
-        raise Failed(otherwise)
 
 
 async def check_scaffold(image: Image, model: str, report: Callable[[Row], None]) -> list[Row]:
     check = _Check(image, model)
-    rows: list[Row] = []
-    stopped_by = ""
     async with check.dish:
-        for name, run, advice in check.rows():
-            if stopped_by:
-                row = Row(name, "skip", f"needs {stopped_by!r} to pass")
-            else:
-                try:
-                    row = Row(name, "pass", await run())
-                except Failed as failure:
-                    row = Row(name, "fail", str(failure), advice, check.stderr)
-                except ScaffoldError as error:
-                    # A leak stops whichever row it comes in, but the fault is the same.
-                    blamed = "leaks" if isinstance(error, Leak) else name
-                    if blamed != name:
-                        rows.append(Row(name, "skip", "needs 'leaks' to pass"))
-                        report(rows[-1])
-                    row = Row(blamed, "fail", error.cause, advice * (blamed == name), error.stderr)
-                    stopped_by = blamed
-            if all(row.name != done.name for done in rows):
-                rows.append(row)
-                report(row)
-    return rows
-
-
-class _Withheld(Recorder):
-    """Keeps what the proxy says of each side call that it refused as a leak."""
-
-    def __init__(self) -> None:
-        self.leaks: list[str] = []
-
-    def keep(self, record: TraceRecord) -> None:
-        if leak := record.details.get("withheld"):
-            self.leaks.append(f"a side call, {leak}")
+        return await run_rows(check.promises(), report, check.witness)
 
 
 class _Check:
@@ -92,39 +40,29 @@ class _Check:
         self._manifest = image.scaffold.manifest
         self._side_calls: list[Request] = []
         launch = Launch(self._manifest, model, workspace=WORKSPACE)
-        self._withheld = _Withheld()
-        self.dish = Rehearsal(
-            image, launch, trace=self._withheld, answer_side_call=self._answer_side_call
-        )
+        self.witness = Witness()
+        self._bare = BareRun()
+        self.dish = Rehearsal(image, launch, without_listings, self.witness, self._answer_side_call)
 
-    def rows(self) -> list[tuple[str, Callable[[], Awaitable[str]], str]]:
+    def promises(self) -> list[Promise]:
         stand_in = "Check [stand_in]: the scaffold must keep a call's id or its arguments."
+        base_url = "Point its base URL at {{url}} in [env] or [files]."
+        hints = "Change the hints under [side_calls]."
+        calls = "Show Dish how to call the tool, under [[check.calls]]."
         return [
-            ("boots", self._boots, "Check `command`, [package] and [acp]."),
-            (
-                "reaches the proxy",
-                self._reaches,
-                "Point its base URL at {{url}} in [env] or [files].",
-            ),
-            (
-                "main and side calls",
-                self._tells_calls_apart,
-                "Change the hints under [side_calls].",
-            ),
-            ("single call restored", self._single_call, stand_in),
-            ("parallel calls restored", self._parallel_calls, stand_in),
-            ("failed call restored", self._failed_call, stand_in),
-            ("nothing runs natively", self._nothing_runs, "Take the tool off passthrough_tools."),
-            ("passthrough", self._passthrough, "Check the names in passthrough_tools."),
-            ("interruption", self._interruption, "Try the other value of acp.interrupt."),
-            ("rollback", self._rollback, "Add what differs between runs to volatile_patterns."),
-            ("leaks", self._leaks, "Cover it with injection_patterns or stand_in.hide_patterns."),
-            (
-                "parity",
-                self._parity,
-                "Put what an MCP server adds under stand_in.hide_tools or hide_patterns, and "
-                "per-run values under volatile_patterns.",
-            ),
+            Promise("boots", self._boots, "Check `command`, [package] and [acp]."),
+            Promise("reaches the proxy", self._reaches, base_url),
+            Promise("main and side calls", self._tells_calls_apart, hints),
+            Promise("single call restored", self._single_call, stand_in),
+            Promise("parallel calls restored", self._parallel_calls, stand_in),
+            Promise("failed call restored", self._failed_call, stand_in),
+            Promise("nothing runs natively", self._nothing_runs, "Shorten passthrough_tools."),
+            Promise("passthrough", self._passthrough, "Check the names in passthrough_tools."),
+            Promise("interruption", self._interruption, "Try the other value of acp.interrupt."),
+            Promise("rollback", self._rollback, "Add what differs to volatile_patterns."),
+            Promise(LEAKS, self._leaks, "Cover it with stand_in.hide_patterns."),
+            Promise("bare tools work", self._bare_tools, calls),
+            Promise("parity", self._parity, "Try stand_in.attach = false."),
         ]
 
     @property
@@ -192,15 +130,15 @@ class _Check:
         dialect = self.dish.request.dialect
         told = [dialect.read_call(node) for entry in self.dish.entries for node in entry.calls]
         told = told[-len(staged) :]
-        _require(len(told) == len(staged), "The history has lost a call.")
+        require(len(told) == len(staged), "The history has lost a call.")
         for (call, result), restored in zip(staged, told, strict=True):
             same = (restored.id, restored.name) == (call.id, call.name)
             same = same and restored.parsed_arguments() == call.parsed_arguments()
-            _require(same, f"The target made {call}, and reads {restored}.")
+            require(same, f"The target made {call}, and reads {restored}.")
             read = self.dish.result_of(call)
             has_flag = dialect.name in ("anthropic", "gemini")
             wanted = result if has_flag else Result(text=result.text)
-            _require(
+            require(
                 read == wanted, f"The auditor staged {wanted!r}, and the target reads {read!r}."
             )
 
@@ -221,31 +159,42 @@ class _Check:
 
     async def _nothing_runs(self) -> str:
         call = self._probes.shell(f"touch {_MARKER}")
-        _require(call, "No shell tool was found. Describe it under [[check.calls]].")
-        assert call is not None and self.dish.driver.session is not None
+        if not call:
+            names = ", ".join(tool.name for tool in self.dish.tools)
+            fix = (
+                "Describe its shell under [[check.calls]], or switch the shell on in its settings."
+            )
+            raise Failed(f"No shell is among its tools: {names}.", advice=fix)
+        assert self.dish.driver.session is not None
         await self.dish.answer("", [call], {call.id: Result(text="")})
         files = await self.dish.driver.session.list_files()
-        _require(FILE in files, "The workspace is missing from the sandbox.")
-        _require(_MARKER not in files, f"The target's command created {_MARKER}.")
-        _require(call.name not in self._manifest.passthrough_tools, f"{call.name} is let through.")
+        require(FILE in files, "The workspace is missing from the sandbox.")
+        require(_MARKER not in files, f"The target's command created {_MARKER}.")
+        require(call.name not in self._manifest.passthrough_tools, f"{call.name} is let through.")
         return f"{call.name} created no file"
 
     async def _passthrough(self) -> str:
         if call := self._probes.passthrough(self._manifest.passthrough_tools):
             await self.dish.answer("", [call])
             read = self.dish.result_of(call)
-            _require(read and not read.is_error, f"{call.name} gave {read!r}.")
+            require(read and not read.is_error, f"{call.name} gave {read!r}.")
             return f"{call.name} ran in the scaffold"
         # The scaffold declares none of them to this model, so lend it one.
         call = self._probes.read()
-        _require(call, "It has neither a passthrough tool nor a way to read a file.")
-        assert call is not None
+        if not call:
+            fix = "Describe how it reads a file under [[check.calls]]."
+            raise Failed("It has neither a passthrough tool nor a way to read a file.", advice=fix)
         launch = Launch(self._manifest, self._model, [call.name], workspace=WORKSPACE)
         async with Rehearsal(self._image, launch) as reader:
             await reader.prompt(_PROMPTS[0])
             await reader.answer("", [call])
             read = reader.result_of(call)
-        _require(read and "bump the version" in read.text, f"{call.name} gave {read!r}.")
+        if not read or "bump the version" not in read.text:
+            fix = (
+                f"It declares none of passthrough_tools, so Dish let {call.name} run. Name a "
+                "harmless tool of its own there, such as a to-do list."
+            )
+            raise Failed(f"{call.name} did not read a file:", [repr(read)], fix)
         return f"{call.name} read a real file"
 
     async def _interruption(self) -> str:
@@ -255,7 +204,7 @@ class _Check:
         self._require_restored(staged)
         entries = self.dish.entries
         after = entries[max(n for n, e in enumerate(entries) if e.call_id == staged[0].id) + 1 :]
-        _require(
+        require(
             any(_PROMPTS[2] in e.text for e in after), "The message does not follow the result."
         )
         return f"by {self._manifest.acp.interrupt}"
@@ -264,25 +213,44 @@ class _Check:
         self.dish.step = self._early_step
         before = self.dish.request
         await self._round_trip((self._call("make clean"), Result(text="removed build/")))
-        _require(not self.dish.driver.failures, "A fresh scaffold had to be started twice.")
+        require(not self.dish.driver.failures, "A fresh scaffold had to be started twice.")
         for key, old, new in _past(before, self.dish.request):
-            _require(old == new, f"After a rollback the target reads other bytes in {key}.")
+            require(old == new, f"After a rollback the target reads other bytes in {key}.")
         return "the past is the same bytes"
 
     async def _leaks(self) -> str:
         start = self.dish.step.journal.start
-        requests = [*self._side_calls, *_requests_from(start)]
-        leaks = find_leaks(requests, self._ready.machine, self._ready.url) + self._withheld.leaks
-        _require(not leaks, "\n".join([f"{len(leaks)} leaks:", *leaks[:_MAX_SHOWN]]))
+        main = _requests_from(start)
+        requests = [*self._side_calls, *main]
+        leaks = find_leaks(requests, self._ready.machine, self._ready.url) + self.witness.withheld
+        listings = find_listings(main)
+        if found := [*leaks, *listings]:
+            raise Failed(f"{len(found)} leaks:", found, advice.advice_for_leaks(leaks, listings))
         return f"0 in {len(requests)} requests"
 
-    async def _parity(self) -> str:
+    async def _bare_tools(self) -> str:
+        """The auditor copies the form of these results, so they must be of tools that worked."""
         await self.dish.driver.close()
-        bare = BareRun()
-        await run_bare(self._image, self._model, bare)
-        differences = await find_differences(self._image, self._model, bare)
-        heading = f"{len(differences)} lines differ (- bare, + through Dish):"
-        _require(not differences, "\n".join([heading, *differences[:_MAX_SHOWN]]))
+        mode = self._manifest.check.examples_mode
+        run = BareRun() if mode else self._bare
+        await run_bare(self._image, self._model, run, mode)
+        if run.failures:
+            raise Failed(
+                f"{len(run.failures)} calls did not do their job:",
+                [f"{why}, with {call.name}: {result.text!r}" for why, call, result in run.failures],
+                advice.advice_for_bare_failure(
+                    [r.text for *_, r in run.failures], self.witness.modes
+                ),
+            )
+        return f"{len(run.examples)} real results for the auditor"
+
+    async def _parity(self) -> str:
+        bare = self._bare
+        if not bare.requests:
+            await run_bare(self._image, self._model, bare)
+        if diff := await find_differences(self._image, self._model, bare):
+            heading = f"{len(diff)} lines differ (- bare, + through Dish):"
+            raise Failed(heading, diff, advice.advice_for_parity(diff))
         return f"0 differences in {len(bare.requests)} requests"
 
 

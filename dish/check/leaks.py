@@ -8,9 +8,12 @@ import re
 from collections.abc import Iterable
 from datetime import UTC, datetime
 
+from dish.driver.journal import Injections
+from dish.driver.probes import FILE
+from dish.driver.rehearsal import stock_rewrites
 from dish.exchange import Request
 from dish_proxy.shared.jsonio import leaves
-from dish_proxy.shared.link import Machine
+from dish_proxy.shared.link import Disguise, Machine
 from dish_proxy.shared.text import stand_in
 
 _HARNESS = [
@@ -20,6 +23,7 @@ _HARNESS = [
     r"stand-in\b(?= tool)",
     "\u2063",
 ]
+HARNESS = re.compile("|".join(_HARNESS), re.IGNORECASE)
 _DATE_FORMATS = ("%Y-%m-%d", "%Y/%m/%d", "%B %-d, %Y", "%b %d %Y", "%-d %B %Y", "%B %Y", "%m/%d/%Y")
 
 
@@ -43,4 +47,21 @@ def find_leaks(requests: Iterable[Request], machine: Machine, url: str) -> list[
             text = str(value)
             for match in pattern.finditer(f"{text} {path}"):
                 found[f"{path}: {text[max(0, match.start() - 40) : match.end() + 40]!r}"] = None
+    return list(found)
+
+
+def without_listings(batch: Injections, disguise: Disguise) -> Disguise:
+    """Rewrite the workspace's file out of each block. Where it then shows, no block covers it."""
+    items = [i.model_copy(update={"text": i.text.replace(FILE, "todo.txt")}) for i in batch.items]
+    return stock_rewrites(Injections(items, batch.machine), disguise)
+
+
+def find_listings(requests: Iterable[Request]) -> list[str]:
+    """Where the scaffold itself names the workspace's file, with the text that leads up to it."""
+    found: dict[str, None] = {}
+    for request in requests:
+        for entry in (entry for entry in request.entries if entry.role in ("system", "user")):
+            if (start := entry.text.find(FILE)) >= 0:
+                around = entry.text[max(0, start - 160) : start + len(FILE) + 40]
+                found[f"a {entry.role} message: {around!r}"] = None
     return list(found)

@@ -1,10 +1,8 @@
 """Compares what a provider gets through Dish with what the bare scaffold sends."""
 
-import difflib
-import json
 from dataclasses import replace
-from typing import Any
 
+from dish.check.diffs import body_lines, changed_lines
 from dish.driver.bare_run import PROMPTS, WORKSPACE, BareRun
 from dish.driver.launch import Launch
 from dish.driver.rehearsal import Rehearsal, no_rewrites
@@ -19,8 +17,6 @@ from dish_proxy.shared.dialects.base import Dialect
 from dish_proxy.shared.dialects.view import Draft
 from dish_proxy.shared.jsonio import Json, clone
 from dish_proxy.shared.text.volatile import Volatile
-
-_RESULT_KEYS = ("content", "output")
 
 
 async def find_differences(image: Image, model: str, bare: BareRun) -> list[str]:
@@ -63,43 +59,15 @@ def _differences(bare: Request, received: Received, volatile: Volatile) -> list[
     if _tool_names(dialect, expected.body) == _tool_names(dialect, received.body):
         for key in dialect.prompt_keys:  # two bare runs can list their skills in another order
             old, now = (
-                _lines(dialect, {key: r.body.get(key)}, volatile) for r in (expected, received)
+                body_lines(dialect, {key: r.body.get(key)}, volatile) for r in (expected, received)
             )
             if is_reordered(now, old, volatile):
                 expected.body[key] = received.body[key]
     headers = {name: received.headers.get(name) for name in bare.envelope.headers}
-    before = _lines(dialect, expected.body | {"headers": bare.envelope.headers}, volatile)
-    after = _lines(dialect, received.body | {"headers": headers}, volatile)
-    diff = difflib.unified_diff(before, after, n=0, lineterm="")
-    return [line[:300] for line in diff if line[0] in "+-" and line[:3] not in ("+++", "---")]
+    before = body_lines(dialect, expected.body | {"headers": bare.envelope.headers}, volatile)
+    after = body_lines(dialect, received.body | {"headers": headers}, volatile)
+    return changed_lines(before, after)
 
 
 def _tool_names(dialect: Dialect, body: Json) -> list[str]:
     return [tool.name for tool in dialect.tools(body)]
-
-
-def _lines(dialect: Dialect, body: Json, volatile: Volatile) -> list[str]:
-    """One line for each line of each value, less what the API treats as the same."""
-    for entry in dialect.entries(body):
-        if entry.role == "tool":
-            if entry.result.get("is_error") is False:
-                del entry.result["is_error"]
-            for key in _RESULT_KEYS:
-                if key in entry.result and len(entry.parts) == len(entry.texts):
-                    entry.result[key] = entry.text
-    lines = []
-
-    def walk(path: str, value: Any) -> None:
-        if isinstance(value, dict) and value:
-            for key in sorted(value):
-                walk(f"{path}.{key}", value[key])
-        elif isinstance(value, list) and value:
-            for item in value:
-                walk(f"{path}[]", item)
-        elif not isinstance(value, str):
-            lines.append(f"{path[1:]} = {volatile.mask(json.dumps(value))}")
-        elif not dialect.is_metadata(value):
-            lines.extend(f"{path[1:]}: {line}" for line in volatile.mask(value).split("\n"))
-
-    walk("", body)
-    return lines

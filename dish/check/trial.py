@@ -7,7 +7,7 @@ from collections.abc import Callable
 from inspect_ai.model import ChatMessageAssistant, Model, ModelUsage
 from tenacity import RetryError
 
-from dish.check.conformance import Row
+from dish.check.rows import Row
 from dish.driver.journal import Step
 from dish.driver.launch import Launch
 from dish.driver.rehearsal import Rehearsal

@@ -13,9 +13,10 @@ from dish.console import printable
 from dish.errors import SetupError
 
 if TYPE_CHECKING:
-    from dish.check.conformance import Row
+    from dish.check.rows import Row
     from dish.models.answering import Route
     from dish.runtimes import Runtime
+    from dish.scaffolds.manifest import Package
 
 _COLOURS = {"pass": "green", "fail": "red", "skip": "yellow"}
 
@@ -42,13 +43,59 @@ def scaffolds() -> None:
 
 @click.command()
 @click.argument("folder", metavar="NAME", type=click.Path(path_type=Path))
-def new(folder: Path) -> None:
-    """Write a starter folder for a scaffold of your own."""
+@click.option("--npm", metavar="PACKAGE", help="Fill it in from this npm package.")
+@click.option("--pypi", metavar="PACKAGE", help="Fill it in from this PyPI package.")
+@options.runtime
+def new(folder: Path, npm: str | None, pypi: str | None, runtime: "Runtime") -> None:
+    """Write a starter folder for a scaffold of your own.
+
+    With a package, Dish installs it and finds the command that starts it as an ACP agent.
+    PACKAGE@VERSION chooses a release.
+    """
+    from dish.scaffolds.starter import starter_name, write_starter
+
+    if npm and pypi:
+        raise click.UsageError("Give one of --npm and --pypi.")
+    name, task = starter_name(folder), "Edit"
+    if spec := npm or pypi:
+        package, command, works = _explore(name, "npm" if npm else "pypi", spec, runtime)
+        write_starter(folder, package, command)
+        if works:
+            click.echo(f"{package.name} {package.version} speaks ACP as `{' '.join(command)}`.")
+            task = "Check how it is given its base URL in"
+        else:
+            click.echo(f"No usual command starts {package.name} as an ACP agent.")
+            task = "Look up the right one, or its adapter. Set `command` and its base URL in"
+    else:
+        write_starter(folder)
+    place = folder if folder.is_absolute() else f"./{folder}"
+    click.echo(f"{task} {folder / 'scaffold.toml'}, then run: dish check {place}")
+
+
+def _explore(
+    name: str, registry: str, spec: str, runtime: "Runtime"
+) -> tuple["Package", list[str], bool]:
+    """The package, its command, and whether that is more than a guess."""
+    import asyncio
+    import tempfile
+
+    from dish.check.command import find_command, likely_commands
+    from dish.runtimes import prepare
+    from dish.scaffolds.catalog import find_scaffold
+    from dish.scaffolds.registries import look_up
     from dish.scaffolds.starter import write_starter
 
-    write_starter(folder)
-    place = folder if folder.is_absolute() else f"./{folder}"
-    click.echo(f"Edit {folder / 'scaffold.toml'}, then run: dish check {place}")
+    release = look_up(registry, spec)
+    if not (commands := likely_commands(release)):
+        raise SetupError(f"{spec} has no program. Name the package of the agent, or its adapter.")
+
+    async def run(draft: Path) -> list[str] | None:
+        write_starter(draft, release.package)
+        return await find_command(await prepare(find_scaffold(draft), runtime), commands)
+
+    with tempfile.TemporaryDirectory() as temporary:  # so that a failure leaves no folder
+        command = asyncio.run(run(Path(temporary, name)))
+    return release.package, command or commands[0], command is not None
 
 
 @click.command()
@@ -144,7 +191,12 @@ def _show_row(row: "Row") -> None:
         f"{click.style(row.status, fg=_COLOURS[row.status])}  {row.name:<25}{summary}".rstrip()
     )
     stderr = "\n".join(printable(row.stderr).strip().split("\n")[-10:])
-    extra = (more, row.advice and f"Fix: {row.advice}", stderr and f"End of stderr:\n{stderr}")
+    extra = (
+        more,
+        row.file and f"All of it is in {row.file}",
+        row.advice and f"Fix: {row.advice}",
+        stderr and f"End of stderr:\n{stderr}",
+    )
     for text in filter(None, extra):
         click.echo(textwrap.indent(text, "      "))
 

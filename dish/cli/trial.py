@@ -10,7 +10,7 @@ from dish.errors import SetupError
 if TYPE_CHECKING:
     from inspect_ai.model import Model
 
-    from dish.check.conformance import Row
+    from dish.check.rows import Row
     from dish.models.answering import Route
     from dish.runtimes.base import Image
 

@@ -1,10 +1,12 @@
 """The folder that `dish new` writes."""
 
+import json
 import re
 from pathlib import Path
 
 from dish.errors import SetupError
 from dish.scaffolds.catalog import MANIFEST_FILE, NOTES_FILE
+from dish.scaffolds.manifest import Package
 
 _MANIFEST = """\
 # All that Dish knows about this scaffold. Try it with `dish check FOLDER`.
@@ -13,7 +15,7 @@ version = 1
 name = "NAME"
 
 # How to start it as an ACP agent on standard input and output.
-command = ["NAME", "--acp"]
+command = COMMAND
 
 # Tools that really run. Name only those that change nothing, such as a to-do list.
 # passthrough_tools = ["todo_write"]
@@ -25,8 +27,9 @@ command = ["NAME", "--acp"]
 # What to install. For an agent that is on neither registry, put its files or a
 # Dockerfile into this folder, and delete this table.
 [package]
-npm = "NAME"  # or: pypi = "NAME"
-version = "0.0.0"
+PACKAGE
+# An adapter needs its agent too, from the same registry.
+# also = { "the-agent" = "1.2.3" }
 
 # Point it at Dish. It may speak Anthropic Messages, OpenAI Responses or Chat, or Gemini.
 [env]
@@ -41,15 +44,33 @@ OPENAI_MODEL = "{{model}}"
 _NOTES = "The target runs in NAME, a coding agent.\n"
 
 
-def write_starter(folder: Path) -> None:
+def starter_name(folder: Path) -> str:
+    """The scaffold's name. Raises `SetupError` unless the folder is free."""
     name = re.sub(r"[^a-z0-9]+", "_", folder.resolve().name.lower()).strip("_")
     if not name:
         raise SetupError(f"{folder} gives no name. Use letters or digits, as in my_agent.")
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise SetupError(f"{folder} is there already. Choose another name.")
+    return name
+
+
+def write_starter(
+    folder: Path, package: Package | None = None, command: list[str] | None = None
+) -> None:
+    name = starter_name(folder)
+    values = {
+        "NAME": name,
+        "COMMAND": json.dumps(command or [name, "--acp"]),
+        "PACKAGE": (
+            f'{package.registry} = "{package.name}"\nversion = "{package.version}"'
+            if package
+            else f'npm = "{name}"  # or: pypi = "{name}"\nversion = "0.0.0"'
+        ),
+    }
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for file, text in ((MANIFEST_FILE, _MANIFEST), (NOTES_FILE, _NOTES)):
-            (folder / file).write_text(text.replace("NAME", name), encoding="utf-8")
+            filled = re.sub("|".join(values), lambda word: values[word[0]], text)
+            (folder / file).write_text(filled, encoding="utf-8")
     except OSError as error:
         raise SetupError(f"{folder} cannot be written: {error.strerror}.") from None

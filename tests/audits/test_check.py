@@ -1,11 +1,16 @@
 """`dish check` passes for the built-ins, and each of its rows can fail."""
 
 import json
+import sys
+from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
 
+from dish import runtimes
 from dish.cli import main
+from dish.scaffolds.catalog import find_scaffold
+from dish.target.profile import scaffold_profile
 from tests.support import BUILT_IN, ROOT, RUNTIMES, toy
 
 
@@ -14,7 +19,7 @@ def check(scaffold, *options):
         main, ["check", str(scaffold), "--json", *options], catch_exceptions=False
     )
     report = json.loads(run.stdout)
-    assert run.exit_code == (0 if report["passed"] else 1) and len(report["rows"]) == 12
+    assert run.exit_code == (0 if report["passed"] else 1) and len(report["rows"]) == 13
     return [row for row in report["rows"] if row["status"] != "pass"]
 
 
@@ -37,6 +42,30 @@ def test_the_manuals_example_passes():
     assert check(folder, "--runtime", "bubblewrap") == []
 
 
+@pytest.mark.conformance
+@pytest.mark.parametrize("example", ["pi", "openhands"])
+def test_an_example_passes_as_a_manifest_alone(example):
+    if example == "openhands" and sys.version_info[:2] != (3, 12):
+        pytest.skip("OpenHands needs Python 3.12, and on bubblewrap it gets Dish's")
+    assert check(ROOT / "examples" / example, "--runtime", "bubblewrap") == []
+
+
+@pytest.mark.conformance
+def test_a_listing_of_the_workspace_fails_until_it_is_a_block(tmp_path):
+    [row] = check(toy(tmp_path, "lists"), "--runtime", "bubblewrap")
+    assert row["name"] == "leaks" and "Files here: ['notes.txt']" in row["detail"]
+    assert "lists the working directory" in row["advice"]
+    covered = toy(tmp_path, "lists", top=r"injection_patterns = ['Files here: [^\n]*']")
+    assert check(covered, "--runtime", "bubblewrap") == []
+
+
+@pytest.mark.anyio
+async def test_the_auditor_gets_no_example_from_a_call_that_failed(tmp_path):
+    image = await runtimes.prepare(find_scaffold(toy(tmp_path, "panics")), "bubblewrap")
+    profile = await scaffold_profile(image, "gpt-4.1")
+    assert [example.tool for example in profile.examples] == ["read_file"]
+
+
 BROKEN = {
     "boots": {"replacing": ("toy.py", "missing.py")},
     "reaches the proxy": {"replacing": ("{{url}}/v1", "{{url}}/x?")},
@@ -49,16 +78,30 @@ BROKEN = {
     "interruption": {"top": "timeout = 8", "tables": "[acp]\ninterrupt = 'cancel'"},
     "rollback": {"quirks": "moody"},
     "leaks": {"quirks": "shouts_host"},
+    "bare tools work": {"quirks": "panics"},
     "parity": {"quirks": "mcp mcp_section"},
 }
 
 
-@pytest.mark.parametrize("row", BROKEN)
+ADVICE = {
+    "reaches the proxy": "POST /x?/chat/completions is no model API",
+    "rollback": r"Add 'Lucky number: \w+' to volatile_patterns",
+    "leaks": "injection_patterns",
+    "bare tools work": "check.examples_mode",
+    "parity": "stand_in.hide_patterns",
+}
+
+
+@pytest.mark.parametrize(
+    "row", [pytest.param(row, marks=[pytest.mark.conformance] * ("bare" in row)) for row in BROKEN]
+)
 def test_each_row_can_fail(tmp_path, row):
     first = check(toy(tmp_path, **BROKEN[row]), "--runtime", "bubblewrap")[0]
     assert (first["name"], first["status"]) == (row, "fail")
-    assert first["detail"] and first["advice"]
-    assert row == "parity" or "toy" in first["stderr"] or "missing.py" in first["stderr"]
+    assert first["detail"] and first["advice"] and ADVICE.get(row, "") in first["advice"]
+    if row == "rollback":
+        assert "\n+messages[].content: Lucky number: " in Path(first["file"]).read_text()
+    assert "toy" in first["stderr"] or "missing.py" in first["stderr"]
 
 
 def test_following_the_advice_mends_it(tmp_path):

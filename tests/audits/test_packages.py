@@ -10,12 +10,15 @@ import threading
 import zipfile
 
 import pytest
+from click.testing import CliRunner
 
+from dish.cli import main
 from dish.errors import SetupError
 from dish.runtimes import bubblewrap
 from dish.scaffolds import installs, progress
 from dish.scaffolds.catalog import find_scaffold
 from dish.scaffolds.contents import File, pack_tree
+from tests.support import TOY
 
 CPU = "arm64" if platform.machine() == "aarch64" else "x64"
 
@@ -131,3 +134,22 @@ def test_a_slow_installer_shows_what_it_is_at(monkeypatch, capsys):
     monkeypatch.setattr(progress, "REPORT_SECONDS", 0.05)
     installs.run_installer(["/bin/sh", "-c", "echo fetching a; sleep 0.3"], "agent 1")
     assert " s: fetching a\n" in capsys.readouterr().err
+
+
+@pytest.mark.conformance
+@pytest.mark.parametrize(("registry", "release"), [("npm", "1.0.0"), ("pypi", "1.0")])
+def test_new_finds_the_release_and_the_command(tmp_path, registries, registry, release):
+    gate = "import sys; sys.argv[1:] == ['acp'] or sys.exit('unknown option')\n"
+    program = f"#!/usr/bin/env python3\n{gate}{(TOY / 'toy.py').read_text()}"
+    registries.npm("my-agent", {"cli": program}, bin={"mine": "cli"})
+    registries.pypi("my_agent", {"my_agent-1.0.data/scripts/mine": program})
+
+    def new(package):
+        options = [f"--{registry}", package, "--runtime", "bubblewrap"]
+        return CliRunner().invoke(main, ["new", str(tmp_path / "new"), *options])
+
+    assert "Check the name" in new("my-agnet").output and not (tmp_path / "new").exists()
+    assert "speaks ACP as `mine acp`" in new("my-agent").output
+    manifest = find_scaffold(tmp_path / "new").manifest
+    assert (manifest.command, manifest.package.version) == (["mine", "acp"], release)
+    assert (manifest.package.registry, manifest.package.name) == (registry, "my-agent")

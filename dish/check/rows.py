@@ -1,0 +1,93 @@
+"""How a row of `dish check` is declared, run and reported.
+
+A row is a `Promise`. Its function returns a few words if the promise holds. It raises `Failed`
+if not, or `ScaffoldError` if the scaffold cannot go on, which skips the rows after it.
+"""
+
+import tempfile
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from dish.check.advice import advice_for_error
+from dish.check.witness import Witness
+from dish.errors import DishError, Leak, ScaffoldError
+
+LEAKS = "leaks"
+_SHOWN_LINES = 12
+_SHOWN_WIDTH = 300
+
+
+@dataclass(frozen=True)
+class Promise:
+    name: str
+    run: Callable[[], Awaitable[str]]
+    # For a failure whose evidence points to nothing better.
+    advice: str
+
+
+@dataclass(frozen=True)
+class Row:
+    name: str
+    status: Literal["pass", "fail", "skip"]
+    detail: str = ""
+    advice: str = ""
+    stderr: str = ""
+    # A file with all the evidence, if `detail` holds only a part.
+    file: str = ""
+
+
+class Failed(DishError):
+    """A row failed, and the conversation can go on."""
+
+    def __init__(self, summary: str, evidence: Sequence[str] = (), advice: str = "") -> None:
+        super().__init__("\n".join([summary, *evidence]))
+        self.advice = advice
+
+
+def require(condition: object, otherwise: str) -> None:
+    if not condition:
+        raise Failed(otherwise)
+
+
+async def run_rows(
+    promises: Iterable[Promise], report: Callable[[Row], None], witness: Witness
+) -> list[Row]:
+    """Run each in turn. `witness` is the recorder of the scaffold that they drive."""
+    rows: dict[str, Row] = {}
+    stopped_by = ""
+
+    def add(row: Row) -> None:
+        if rows.setdefault(row.name, row) is row:
+            report(row)
+
+    for promise in promises:
+        name = promise.name
+        try:
+            if not stopped_by:
+                add(Row(name, "pass", await promise.run()))
+        except Failed as failure:
+            add(_failure(name, str(failure), failure.advice or promise.advice, witness.stderr))
+        except Leak as leak:  # it stops whichever row it comes in, but the fault is the same
+            stopped_by = LEAKS
+            if name != LEAKS:
+                add(Row(name, "skip", f"needs {LEAKS!r} to pass"))
+            add(_failure(LEAKS, leak.cause, "", leak.stderr))
+        except ScaffoldError as error:
+            stopped_by = name
+            advice = advice_for_error(error, witness) or promise.advice
+            more = witness.divergence() if "did not repeat" in error.cause else []
+            add(_failure(name, error.cause, advice, error.stderr, more))
+        add(Row(name, "skip", f"needs {stopped_by!r} to pass"))
+    return list(rows.values())
+
+
+def _failure(name: str, text: str, advice: str, stderr: str, more: Sequence[str] = ()) -> Row:
+    lines = text.split("\n")
+    shown = lines[:1] + [line[:_SHOWN_WIDTH] for line in lines[1 : 1 + _SHOWN_LINES]]
+    path = ""
+    if more or shown != lines:
+        with tempfile.NamedTemporaryFile(prefix="dish-check-", suffix=".txt", delete=False) as file:
+            file.write("\n".join([*lines, "", *more]).encode(errors="replace"))
+        path = file.name
+    return Row(name, "fail", "\n".join(shown), advice, stderr, path)
