@@ -51,7 +51,8 @@ def with_settings(model: Model, dialect: Dialect, request: Json, config: Generat
             dialect.apply_setting(body, name, value)
         else:
             _warn_once(f"The setting {name} does not apply when forwarding. Use route='translate'.")
-    return body | (config.extra_body or {})
+    # Each key keeps its place, so a request that has been through here comes out the same again.
+    return {key: body[key] for key in request if key in body} | body | (config.extra_body or {})
 
 
 def settings_in(body: Json) -> Json:
