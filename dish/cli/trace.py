@@ -127,12 +127,17 @@ def verify(source: str, sample: str | None, epoch: int) -> None:
 @_source
 @click.option("--format", "form", type=click.Choice(list(exports.FORMATS)), required=True)
 @click.option("-o", "--output", type=click.Path(path_type=Path), required=True, help="The file.")
-def export(source: str, sample: str | None, epoch: int, form: str, output: Path) -> None:
-    """Write the trace as HAR, JSON Lines or one HTML page."""
+@click.option("--branch", help="For ATIF: which branch. By default, the last.")
+def export(
+    source: str, sample: str | None, epoch: int, form: str, output: Path, branch: str | None
+) -> None:
+    """Write the trace as HAR, JSON Lines or one HTML page, or one branch as ATIF."""
+    if branch is not None and form != "atif":
+        raise click.UsageError("--branch is for --format atif. The others hold every branch.")
     path = locate(source, sample, epoch).path
     if output.resolve() in (Path(path).resolve(), Path(source).resolve()):
         raise TraceError(f"{output} is what you are exporting. Choose another file.")
-    own = {"html": {"source": path}}
+    own: dict[str, Any] = {"html": {"source": path}, "atif": {"branch": branch}}
     exports.export(_records(path), form, output, **own.get(form, {}))
 
 

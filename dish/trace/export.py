@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from dish.errors import TraceError
+from dish.trace.atif import atif
 from dish.trace.har import har
 from dish.trace.page import page
 from dish.trace.records import TraceRecord, to_json
@@ -21,6 +22,7 @@ FORMATS: dict[str, Callable[..., Iterator[str]]] = {
     "har": har,
     "jsonl": jsonl,
     "html": page,
+    "atif": atif,
 }
 
 
