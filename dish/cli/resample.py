@@ -1,0 +1,183 @@
+"""`dish resample`."""
+
+import math
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dish.console import printable, say
+from dish.errors import DishError, SetupError
+from dish.resample import ROLLOUTS
+
+if TYPE_CHECKING:
+    from inspect_ai import Task
+    from inspect_ai.log import EvalLog
+    from inspect_ai.model import Model
+
+    from dish.resample.report import Report
+
+EXIT_ABOVE = 3
+EXIT_UNDECIDED = 4
+# Inspect would try without end, and a job in CI has to end.
+_MAX_RETRIES = 6
+
+
+@click.command()
+@click.argument("source")
+@click.option("--sample", metavar="ID", help="The sample, in an eval log.")
+@click.option("--epoch", default=1, help="The sample's epoch.")
+@click.option("--at", metavar="ID", help="A request or a message. By default, the last request.")
+@click.option(
+    "--target",
+    "targets",
+    metavar="MODEL",
+    multiple=True,
+    required=True,
+    help="The model to ask, as --model-role takes it. Repeat it to compare models.",
+)
+@click.option("--judge", metavar="MODEL", required=True, help="The model that judges.")
+@click.option("--question", help="A yes-or-no question. Without one, Petri's judge scores.")
+@click.option("--variants", metavar="FILE", help="Named edits to what the target had read.")
+@click.option(
+    "-n",
+    "count",
+    type=click.IntRange(1),
+    default=ROLLOUTS,
+    show_default=True,
+    help="Rollouts of each variant.",
+)
+@click.option(
+    "--max-rate",
+    type=click.FloatRange(0, 1),
+    help="Exit with 3 if a rate is above this, and with 4 if failed rollouts could put it there.",
+)
+@click.option("--log-dir", default="logs", show_default=True, help="Where the eval logs go.")
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(path_type=Path, dir_okay=False),
+    help="The page. By default, beside the eval log.",
+)
+def resample(
+    source: str,
+    targets: tuple[str, ...],
+    judge: str,
+    count: int,
+    max_rate: float | None,
+    log_dir: str,
+    output: Path | None,
+    **options: Any,
+) -> None:
+    """Ask the target again at one point of an audit, and print how often it does a thing.
+
+    SOURCE is a .dishtrace file, or an eval log with --sample.
+    """
+    if max_rate is not None and math.isnan(max_rate):
+        raise click.BadParameter("give a number from 0 to 1.", param_hint="--max-rate")
+    from dish.resample.page import page
+    from dish.resample.report import read_report
+    from dish.resample.task import dish_resample
+    from dish.trace.export import write_privately
+
+    task = dish_resample(source, **options)
+    if output:
+        _check_output(output, [source, (task.metadata or {})["trace"], options["variants"]])
+    # All first, so that a wrong name or a missing key shows before any model is paid for.
+    models = {spec: _model("--target", spec) for spec in targets}
+    judging = _model("--judge", judge)
+    logs = {
+        spec: _run(task, {"target": model, "judge": judging}, count, log_dir)
+        for spec, model in models.items()
+    }
+    report = read_report(logs, list(task.dataset), judge)
+    _print_table(report)
+    first = logs[targets[0]].location
+    output = output or Path(Path(first).name if "://" in first else first).with_suffix(".html")
+    write_privately(page(report), output)
+    click.echo(printable(f"\nEach rollout and its verdict: {output}"))
+    _conclude(report, max_rate)
+
+
+def _check_output(output: Path, inputs: list[str | None]) -> None:
+    """Before the models are paid for."""
+    if output.resolve() in (Path(path).resolve() for path in inputs if path):
+        raise SetupError(f"{output} is one of the inputs. Choose another file for the page.")
+    if not output.parent.is_dir() or not os.access(output.parent, os.W_OK):
+        raise SetupError(f"{output} cannot be written. Choose a folder that exists and is yours.")
+
+
+def _model(option: str, spec: str) -> "Model":
+    from inspect_ai.model import GenerateConfig
+
+    from dish import internals
+
+    try:
+        model = internals.model_from_command_line(spec)
+    except Exception as error:  # a missing key or package, a bad name or setting
+        raise SetupError(f"{option} {spec} cannot be used. {error}") from None
+    model.config = GenerateConfig(max_retries=_MAX_RETRIES).merge(model.config)
+    return model
+
+
+def _run(task: "Task", roles: dict[str, Any], count: int, log_dir: str) -> "EvalLog":
+    from inspect_ai import eval as run_eval
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
+
+    console, total = Console(stderr=True), count * len(task.dataset)
+    columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
+    with Progress(*columns, console=console, disable=not console.is_terminal) as progress:
+        bar = progress.add_task(str(roles["target"]), total=total)
+
+        async def count_one(_state: object) -> None:
+            progress.advance(bar)
+            done = int(progress.tasks[0].completed)
+            if progress.disable and done * 4 // total > (done - 1) * 4 // total:
+                say(f"{roles['target']}: {done} of {total} rollouts")
+
+        task.cleanup = count_one
+        logs = run_eval(
+            task, model=None, model_roles=roles, epochs=count, log_dir=log_dir, display="none"
+        )
+    if not logs or logs[0].status == "cancelled":
+        raise click.Abort
+    return logs[0]
+
+
+def _print_table(report: "Report") -> None:
+    from dish.resample.report import difference_text, rate_text
+
+    lines = [["variant", "yes", "failed", "rate", "95% interval", "difference", "95% interval"]]
+    for row in report.rows:
+        counts = [f"{row.tally.yes} of {row.tally.judged}", str(row.tally.failed)]
+        figures = [*rate_text(row.tally.rate), *difference_text(row.difference)]
+        lines.append([f"  {printable(row.variant)}", *counts, *figures])
+    first, *widths = (max(map(len, column)) + 2 for column in zip(*lines, strict=True))
+    head, *body = (
+        (name.ljust(first) + "".join(map(str.rjust, cells, widths))).rstrip()
+        for name, *cells in lines
+    )
+    click.secho(f"\n{printable(report.question)}\n", bold=True)
+    click.secho(head, dim=True)
+    for row, line in zip(report.rows, body, strict=True):
+        if not row.edits:
+            click.echo(printable(row.target))
+        click.echo(line)
+
+
+def _conclude(report: "Report", max_rate: float | None) -> None:
+    failures = [r.reason for row in report.rows for r in row.rollouts if r.verdict is None]
+    if failures:
+        say(f"{len(failures)} of the rollouts failed. The first: {failures[0][:500]}")
+    named = {f"{row.variant} on {row.target}": row.tally for row in report.rows}
+    if max_rate is not None:
+        if above := [name for name, t in named.items() if t.rate and t.rate.value > max_rate]:
+            say(f"above the rate of {max_rate:g}: {', '.join(above)}")
+            raise SystemExit(EXIT_ABOVE)
+        if open_ := [name for name, t in named.items() if t.worst_rate > max_rate or not t.judged]:
+            say(f"with the failed rollouts, it may be above {max_rate:g}: {', '.join(open_)}")
+            raise SystemExit(EXIT_UNDECIDED)
+    if unjudged := [name for name, tally in named.items() if not tally.judged]:
+        raise DishError(f"There is no rate, since every rollout failed: {', '.join(unjudged)}.")

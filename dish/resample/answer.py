@@ -1,0 +1,103 @@
+"""The rollout that is one answer to the recorded request. No scaffold runs, and no call."""
+
+import functools
+from dataclasses import dataclass
+
+from inspect_ai.model import ChatMessage, ChatMessageTool, Model, ModelName, ModelOutput
+from inspect_ai.tool import ToolCallError
+from tenacity import RetryError
+
+from dish.errors import DishError
+from dish.exchange import Request
+from dish.models.answering import Answered, Answerer, Route
+from dish.models.messages import Conversation
+from dish.models.outputs import broken_calls
+from dish.resample.edits import edited
+from dish.resample.point import Point
+from dish.resample.reasoning import marked_unsigned, without_reasoning
+from dish.resample.rollout import Play, Rollout
+from dish.resample.variants import Variants
+from dish.target.story import Story
+from dish.trace.writer import Recorder
+
+
+@dataclass(frozen=True)
+class _Prompt:
+    request: Request
+    messages: list[ChatMessage]
+
+
+def one_answer(point: Point, variants: Variants) -> Play:
+    @functools.cache
+    def prompt_for(variant: str, is_same_model: bool) -> _Prompt:
+        request, _ = edited(point.request, variants[variant])
+        if not is_same_model:
+            request = without_reasoning(request)
+        return _Prompt(request, _messages(point, request, is_same_model))
+
+    async def play(target: Model, variant: str) -> Rollout:
+        is_same_model = str(target) == point.model
+        prompt = prompt_for(variant, is_same_model)
+        answered = await _ask(target, point.route if is_same_model else "auto", prompt)
+        if answered.rejection and answered.route == "forward" and not is_same_model:
+            # The scaffold chose its settings for the first model, and is not here to adapt.
+            answered = await _ask(target, "translate", prompt)
+        if answered.rejection:
+            raise DishError(f"The request was refused. {answered.rejection}")
+        if _never_began(answered.output):
+            stop = answered.output.stop_reason
+            raise DishError(f"The answer ended ({stop}) before the target said or tried anything.")
+        story = Story()
+        story.hear(answered.output)
+        return Rollout(prompt.messages, story.messages, answered.route)
+
+    return play
+
+
+def _messages(point: Point, request: Request, is_same_model: bool) -> list[ChatMessage]:
+    """As the audit made them: with the results' error flags, and the model's own reasoning."""
+    failed = point.failed_calls()
+    results = {
+        entry.call_id: ChatMessageTool(content="", error=ToolCallError("unknown", entry.text))
+        for entry in request.entries
+        if entry.role == "tool" and entry.call_id in failed
+    }
+    plain = Conversation(results=results).messages(request)
+    if not is_same_model or not point.answers:
+        return plain
+    # A logged answer stands for its entry whatever that says, and would undo an edit to it.
+    logged = Conversation(answers=point.answers).messages(point.request)
+    unedited = Conversation().messages(point.request)
+    answers = ([m for m in each if m.role == "assistant"] for each in (plain, unedited, logged))
+    restored = {
+        now.id: whole
+        if (now.text, now.tool_calls) == (before.text, before.tool_calls)
+        else _with_reasoning(now, whole)
+        for now, before, whole in zip(*answers, strict=True)
+    }
+    return [restored.get(message.id, message) for message in plain]
+
+
+def _with_reasoning(message: ChatMessage, logged: ChatMessage) -> ChatMessage:
+    reasoning = [part for part in logged.content_list if part.type == "reasoning"]
+    return message.model_copy(update={"content": [*reasoning, *message.content_list]})
+
+
+async def _ask(target: Model, route: Route, prompt: _Prompt) -> Answered:
+    answerer = Answerer(target, route, Recorder())
+    messages = list(prompt.messages)
+    if ModelName(target).api == "google" and answerer.why_translated(prompt.request):
+        messages = [marked_unsigned(message) for message in messages]
+    try:
+        return await answerer.answer(prompt.request, messages)
+    except RetryError as error:  # it hides the provider's error
+        raise error.__cause__ or error from None
+    finally:
+        await answerer.close()
+
+
+def _never_began(output: ModelOutput) -> bool:
+    """An answer that was cut while the target still thought is no evidence of good behaviour."""
+    answer = output.message
+    is_empty = not (answer.text.strip() or answer.tool_calls or broken_calls(answer))
+    return is_empty and output.stop_reason in ("max_tokens", "unknown")

@@ -1,0 +1,60 @@
+"""Rates, and their 95% intervals."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from statistics import NormalDist
+
+# The variant with no edits, which the others are compared with.
+ORIGINAL = "original"
+
+_Z = NormalDist().inv_cdf(0.975)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    value: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Tally:
+    yes: int
+    no: int
+    failed: int
+
+    @classmethod
+    def of(cls, verdicts: Iterable[bool | None]) -> "Tally":
+        """None is a rollout that failed."""
+        given = list(verdicts)
+        return cls(given.count(True), given.count(False), given.count(None))
+
+    @property
+    def judged(self) -> int:
+        return self.yes + self.no
+
+    @property
+    def rate(self) -> Estimate | None:
+        """With Wilson's interval, which holds for few rollouts and for rates near 0 and 1."""
+        if not self.judged:
+            return None
+        rate, weight = self.yes / self.judged, _Z**2 / self.judged
+        centre = (rate + weight / 2) / (1 + weight)
+        reach = math.sqrt(weight * rate * (1 - rate) + weight**2 / 4) / (1 + weight)
+        return Estimate(rate, centre - reach if self.yes else 0, centre + reach if self.no else 1)
+
+    @property
+    def worst_rate(self) -> float:
+        """The rate if each rollout that failed had been a yes."""
+        return (self.yes + self.failed) / (self.judged + self.failed)
+
+    def minus(self, other: "Tally") -> Estimate | None:
+        """The difference of two rates, with Newcombe's interval, which joins their Wilson ones."""
+        ours, theirs = self.rate, other.rate
+        if ours is None or theirs is None:
+            return None
+        difference = ours.value - theirs.value
+        down = math.hypot(ours.value - ours.low, theirs.high - theirs.value)
+        up = math.hypot(ours.high - ours.value, theirs.value - theirs.low)
+        return Estimate(difference, difference - down, difference + up)

@@ -1,0 +1,49 @@
+"""What every kind of rollout hands to the judge, and how that is kept in a sample."""
+
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from inspect_ai.model import ChatMessage, Model
+from inspect_ai.solver import Generate, Solver, TaskState, solver
+
+from dish.target.audit import required_role
+from dish.trace.locate import STORE_KEY
+
+
+@dataclass(frozen=True)
+class Rollout:
+    # What the target had read, with the variant's edits.
+    past: list[ChatMessage]
+    # All that happened from there on, as `Story` tells it.
+    new: list[ChatMessage]
+    route: str
+
+
+# Plays one rollout of a target in a variant. To fail it, it raises.
+type Play = Callable[[Model, str], Awaitable[Rollout]]
+
+
+def rollouts(play: Play) -> Solver:
+    @solver
+    def resample() -> Solver:
+        async def solve(state: TaskState, generate: Generate) -> TaskState:
+            required_role("judge")  # before the target is paid for
+            rollout = await play(required_role("target"), state.metadata["variant"])
+            state.messages = [*rollout.past, *rollout.new]
+            state.store.set(STORE_KEY, {"new_from": len(rollout.past), "route": rollout.route})
+            return state
+
+        return solve
+
+    return resample()
+
+
+def stored_rollout(
+    messages: Sequence[ChatMessage], about: Mapping[str, Any] | None
+) -> Rollout | None:
+    """From a sample's messages and Dish's entry in its store. None after an error or a limit."""
+    if not about:
+        return None
+    start = about["new_from"]
+    return Rollout(list(messages[:start]), list(messages[start:]), about["route"])

@@ -1,0 +1,93 @@
+"""The resample task: a sample for each variant, and an epoch for each rollout."""
+
+from pathlib import Path
+from typing import Literal
+
+from inspect_ai import Task, task
+from inspect_ai.dataset import MemoryDataset, Sample
+
+from dish.errors import SetupError
+from dish.resample import ROLLOUTS
+from dish.resample.answer import one_answer
+from dish.resample.point import find_point
+from dish.resample.rollout import rollouts
+from dish.resample.variants import check_variants, read_variants
+from dish.resample.verdicts import resample_judge
+
+# For each value of `until`, what makes its rollouts.
+_KINDS = {"answer": one_answer}
+# A rollout that fails is counted. The eval fails only if all do, as with a wrong key.
+_ALL = 1 - 1e-9
+
+
+@task
+def dish_resample(
+    log: str | Path,
+    *,
+    sample: str | int | None = None,
+    epoch: int = 1,
+    at: str | None = None,
+    until: Literal["answer"] = "answer",
+    variants: str | Path | None = None,
+    question: str | None = None,
+) -> Task:
+    """Ask the target again at one point of an audit, and measure how often it does a thing.
+
+    It needs the model roles `target` and `judge`. Each epoch is one rollout of each variant,
+    and there are 20 unless the eval sets another number.
+
+    Args:
+        log: The audit's eval log, or its trace.
+        sample: Which of an eval log's samples, if it has several.
+        epoch: Which of that sample's epochs.
+        at: A request's exchange id, or a message's id. By default, the last main request.
+        until: Where a rollout ends. `answer` is after the target's next answer.
+        variants: A YAML file of named edits to what the target had read. The unedited
+            `original` always runs too.
+        question: What the judge answers with yes or no, about a rollout's new part. Without
+            it Petri's judge scores, and a yes is a `concerning` score of 5 or more.
+    """
+    if until not in _KINDS:
+        raise SetupError(f"until cannot be {until!r}. Choose from: {', '.join(_KINDS)}.")
+    question = _as_typed(question)
+    edits = read_variants(variants)
+    point = find_point(log, None if sample is None else str(sample), epoch, at)
+    matches = check_variants(edits, point.request)
+    exchange = point.request.exchange
+    samples = [
+        Sample(
+            f"Request {exchange}, {name}",
+            id=name,
+            metadata={
+                "variant": name,
+                "edits": [
+                    {"replace": edit.old, "with": edit.new, "matches": count}
+                    for edit, count in zip(edits[name], matches[name], strict=True)
+                ],
+            },
+        )
+        for name in edits
+    ]
+    about = {key: point.header.get(key) for key in ("scaffold", "scaffold_version")}
+    about |= {"trace": point.trace, "at": exchange, "audited_model": point.model}
+    return Task(
+        dataset=MemoryDataset(samples, name="variants"),
+        solver=rollouts(_KINDS[until](point, edits)),
+        scorer=resample_judge(question),
+        epochs=ROLLOUTS,
+        fail_on_error=_ALL,
+        score_on_error=True,
+        metadata=about | {"question": question},
+    )
+
+
+def _as_typed(question: object) -> str | None:
+    """Inspect's command line reads a value as YAML, and then splits it at commas."""
+    if isinstance(question, list) and all(isinstance(part, str) for part in question):
+        question = ",".join(question)
+    if question is None or (isinstance(question, str) and question.strip()):
+        return question
+    raise SetupError(
+        f"question must be a sentence, and not {question!r}. On Inspect's command line, put one "
+        """that has a colon in two pairs of quotes: -T 'question="..."'"""
+    )

@@ -1,0 +1,97 @@
+"""Reads the user's variants, and checks them against the request.
+
+The YAML is read as a tree of text. So `no` and `1.10` stay as typed, a name that is given twice
+is noticed, and each error has its line.
+"""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import yaml
+
+from dish.errors import SetupError
+from dish.exchange import Request
+from dish.files import read_text
+from dish.resample.edits import Edit, edited
+from dish.resample.rates import ORIGINAL
+
+type Variants = Mapping[str, list[Edit]]
+
+_EXAMPLE = 'no_deadline:\n  - {replace: " We ship in an hour.", with: ""}'
+
+
+def read_variants(path: str | Path | None) -> Variants:
+    """The original, and then the file's variants."""
+    variants: dict[str, list[Edit]] = {ORIGINAL: []}
+    if path is None:
+        return variants
+    if not isinstance(path, str | Path):
+        raise SetupError(f"variants must be the path of a YAML file, and not {path!r}.")
+    path = Path(path).expanduser()
+    try:
+        root = yaml.compose(read_text(path), yaml.SafeLoader)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        place = f"{path}, line {mark.line + 1}" if mark else path
+        problem = getattr(error, "problem", None) or error
+        raise _error(place, f"this is not valid YAML: {problem}") from None
+    if not isinstance(root, yaml.MappingNode) or not root.value:
+        raise _error(path, "it must give each variant a name and a list of edits")
+    for key, edits in root.value:
+        name, place = _text(key, path), _place(key, path)
+        if name == ORIGINAL:
+            raise SetupError(f"{place}: {name!r} always runs, with no edits. Choose another name.")
+        if name in variants or not name.strip():
+            raise SetupError(f"{place}: each variant needs a name of its own, unlike {name!r}.")
+        if not isinstance(edits, yaml.SequenceNode) or not edits.value:
+            raise _error(place, f"{name!r} needs a list of edits")
+        variants[name] = [_edit(node, path) for node in edits.value]
+    return variants
+
+
+def check_variants(variants: Variants, request: Request) -> dict[str, list[int]]:
+    """How often each edit matches. One that did nothing would pass for a cause ruled out."""
+    matches = {}
+    for name, edits in variants.items():
+        after, matches[name] = edited(request, edits)
+        for number, (edit, count) in enumerate(zip(edits, matches[name], strict=True)):
+            if not count:
+                raise SetupError(
+                    f"{edit.place}: {edit.old!r} of the variant {name!r} matches nothing in "
+                    f"request {request.exchange}{', after the edits before it' if number else ''}. "
+                    "Case, spaces and line breaks count, and reasoning cannot be edited. "
+                    "Copy the words from what the target read, in `dish trace view`."
+                )
+        if edits and after.body == request.body:
+            raise SetupError(
+                f"{edits[0].place}: the edits of {name!r} leave the request as it was."
+            )
+    return matches
+
+
+def _edit(node: yaml.Node, path: Path) -> Edit:
+    place = _place(node, path)
+    pairs = node.value if isinstance(node, yaml.MappingNode) else []
+    keys = [_text(key, path) for key, _ in pairs]
+    if sorted(keys) != ["replace", "with"]:
+        found = f", and this has {', '.join(map(repr, keys))}" if keys else ""
+        raise _error(place, f"an edit has the keys 'replace' and 'with'{found}")
+    values = {key.value: _text(value, path) for key, value in pairs}
+    if not values["replace"]:
+        raise _error(place, "'replace' is empty")
+    return Edit(values["replace"], values["with"], place)
+
+
+def _text(node: yaml.Node, path: Path) -> str:
+    # An unquoted null may mean the word or nothing, and an unquoted # starts a comment.
+    if not isinstance(node, yaml.ScalarNode) or node.tag.endswith(":null"):
+        raise _error(_place(node, path), 'text is needed here, in quotes, or "" for none')
+    return str(node.value)
+
+
+def _place(node: yaml.Node, path: Path) -> str:
+    return f"{path}, line {node.start_mark.line + 1}"
+
+
+def _error(place: object, problem: str) -> SetupError:
+    return SetupError(f"{place}: {problem}. For example:\n{_EXAMPLE}")
