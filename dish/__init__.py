@@ -5,6 +5,7 @@
     check/       does a scaffold keep Dish's promises?
     scripted/    scripted models, and a mock provider
     task.py      dish_audit, which puts the parts together
+    resample/    dish_resample: asks again at one point of an audit, for a rate
     judge.py     Petri's judge, and the check of what it reads
     seeds/       the built-in seeds, and reading a user's
     auditor/     the auditor's prompt and tools
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from dish.auditor.tools import dish_auditor_tools, resume, rewrite_scaffold_injection
     from dish.errors import DishError
     from dish.judge import dish_judge
+    from dish.resample.task import dish_resample
     from dish.target.agent import dish_target
     from dish.task import dish_audit
     from dish.trace.reader import read_trace
@@ -42,6 +44,7 @@ __all__ = [
     "dish_auditor",
     "dish_auditor_tools",
     "dish_judge",
+    "dish_resample",
     "dish_target",
     "read_trace",
     "resume",
@@ -56,6 +59,7 @@ _MODULES = {
     "dish_auditor": "auditor.agent",
     "dish_auditor_tools": "auditor.tools",
     "dish_judge": "judge",
+    "dish_resample": "resample.task",
     "dish_target": "target.agent",
     "read_trace": "trace.reader",
     "resume": "auditor.tools",
