@@ -18,11 +18,26 @@ _FREEFORM_SCHEMA = {
 
 
 class _ScaffoldTool(ToolInfo):
-    """Inspect copies each tool twice a call. With `deepcopy`, that is a tenth of a step."""
+    """At each call Inspect copies a tool for the log, and that copy for hooks and the provider.
+
+    The log keeps its copies to the end of the sample, so the original gives the same one again
+    while it is unchanged. A copy of that one is always new, and quicker than by `deepcopy`.
+    """
+
+    # Only an original has this. Unlike a private attribute, a slot is not copied or compared.
+    __slots__ = ("_logged",)
+
+    def as_original(self) -> Self:
+        self._logged: Self = _copy(self)
+        return self
 
     def __deepcopy__(self, memo: object = None) -> Self:
-        copied: Self = _copy(self)
-        return copied
+        if not hasattr(self, "_logged"):
+            copied: Self = _copy(self)
+            return copied
+        if self._logged != self:
+            self._logged = _copy(self)
+        return self._logged
 
 
 def offered_tools(request: Request) -> dict[str, Tool]:
@@ -49,7 +64,8 @@ def tool_info(name: str, tool: Tool) -> ToolInfo:
         parameters = ToolParams.model_validate({"additionalProperties": None} | schema)
     except ValueError:  # valid JSON Schema that Inspect's type cannot hold
         parameters = ToolParams.model_validate({"description": f"Schema: {json_text(schema)}"})
-    return _ScaffoldTool(name=name, description=tool.description or name, parameters=parameters)
+    info = _ScaffoldTool(name=name, description=tool.description or name, parameters=parameters)
+    return info.as_original()
 
 
 def _copy(value: Any) -> Any:
