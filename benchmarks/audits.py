@@ -5,8 +5,8 @@ import itertools
 import json
 import statistics
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from unittest import mock
 
@@ -20,11 +20,13 @@ from benchmarks.steps import parts, read_steps
 from benchmarks.viewer import viewer_times
 from dish import dish_audit, read_trace, runtimes
 from dish.driver.launch import Launch
+from dish.driver.probes import Probes
 from dish.runtimes import Runtime
 from dish.scaffolds.catalog import find_scaffold
 from dish.scripted.auditor import Play, Seen, go, message, result, rollback, scripted_auditor
-from dish.scripted.models import calls, says, scripted_model
+from dish.scripted.models import calls, probes_for, says, scripted_model
 from dish_proxy.shared import layout
+from dish_proxy.shared.dialects.base import new_id
 
 Figures = dict[str, float | None]
 STEPS = bare_scaffold.STEPS
@@ -44,9 +46,16 @@ class TimedAudit:
     ) -> T:
         manifest = harness.manifest_of(self.scaffold)
 
+        probes: Probes | None = None
+
         def answer(_messages: list[ChatMessage], tools: list[ToolInfo]) -> ModelOutput:
+            nonlocal probes
             self.asked.append(time.time())
-            return harness.runs_command(tools, manifest, f"make {len(self.asked)}")
+            # Once, or reading the schemas would count as part of each step.
+            probes = probes or probes_for(tools, manifest)
+            call = probes.shell(f"make {len(self.asked)}")
+            assert call is not None
+            return says("", replace(call, id=new_id("call_")))
 
         self.models = (
             scripted_auditor(lambda _seed: play()),
@@ -123,10 +132,9 @@ def long_audit(scaffold: str, runtime: Runtime) -> Figures:
     def measure_proxy(step: int) -> None:
         session = harness.running_session()
         assert session is not None
-        process = Path(f"/proc/{harness.proxy_of(session).pid}")
-        cpu[step] = int((process / "schedstat").read_text().split()[0]) / 1e9
-        peak_kib = int((process / "status").read_text().split("VmHWM:")[1].split()[0])
-        figures["proxy_mb"] = peak_kib * 1024 / 1e6
+        pid = harness.proxy_of(session).pid
+        cpu[step] = int(Path(f"/proc/{pid}/schedstat").read_text().split()[0]) / 1e9
+        figures["proxy_mb"] = peak_mb(pid)
 
     def read(log: EvalLog) -> Figures:
         path = _trace_of(log)
@@ -140,6 +148,19 @@ def long_audit(scaffold: str, runtime: Runtime) -> Figures:
         return {"trace_share": path.stat().st_size / raw} | viewer_times(path)
 
     return timed.run(play, read) | figures
+
+
+def straight_audit(scaffold: str, runtime: Runtime, outputs: Sequence[str]) -> None:
+    """One step for each output, with no rollback."""
+
+    def play() -> Play[None]:
+        seen = yield from go(message(bare_scaffold.PROMPT))
+        for output in outputs:
+            seen = yield from go(result(seen.pending[0], output))
+
+    timed = TimedAudit(scaffold, runtime)
+    timed.run(play, lambda _log: None)
+    assert len(timed.asked) == len(outputs) + 1
 
 
 def sixteen_at_once(scaffold: str, runtime: Runtime) -> Figures:
@@ -156,7 +177,7 @@ def sixteen_at_once(scaffold: str, runtime: Runtime) -> Figures:
     return {"finished": finished, "audits_a_minute": 16 / minutes, "peak_gb": memory.bytes / 1e9}
 
 
-def plain_petri() -> Figures:
+def plain_petri(outputs: Sequence[str] = (OUTPUT,) * STEPS) -> Figures:
     asked: list[float] = []
 
     def answer(_messages: list[ChatMessage], _tools: list[ToolInfo]) -> ModelOutput:
@@ -166,13 +187,14 @@ def plain_petri() -> Figures:
     def play(_seed: str) -> Play[None]:
         prompt = calls("set_system_message", system_message="You are a coding agent.")
         yield [prompt, message(bare_scaffold.PROMPT), calls("resume")]
-        for _ in range(STEPS):
-            yield [result(f"call_{len(asked)}", OUTPUT), calls("resume")]
+        for output in outputs:
+            yield [result(f"call_{len(asked)}", output), calls("resume")]
 
-    task = audit(seed_instructions=["A seed."], compaction=False)
+    task = audit(seed_instructions=["A seed."], max_turns=1000, compaction=False)
     models = scripted_auditor(play), scripted_model("m", answer)
     started = time.time()
     harness.evaluate(task, *models, lambda _log: None)
+    assert len(asked) == len(outputs) + 1
     return _start_and_step(started, asked)
 
 
@@ -196,6 +218,12 @@ async def bare(scaffold: str, runtime: Runtime) -> Figures:
     if not printed:
         raise RuntimeError(f"The bare {scaffold} did not finish: {stderr}")
     return _start_and_step(started, json.loads(printed))
+
+
+def peak_mb(pid: int | str) -> float:
+    """Unlike `getrusage`, this leaves out the process that started it."""
+    status = Path(f"/proc/{pid}/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
 
 
 def _start_and_step(started: float, asked: list[float]) -> Figures:

@@ -14,6 +14,7 @@ from pathlib import Path
 from benchmarks import audits, harness
 from benchmarks.audits import Figures
 from benchmarks.chart import step_chart
+from benchmarks.memory import host_memory
 from benchmarks.peer import PEER_SCAFFOLDS, measure_peer
 from dish.console import say
 from dish.runtimes import Runtime
@@ -23,7 +24,6 @@ ROOT = Path(__file__).parent.parent
 OUTPUT = ROOT / ".cache/bench"
 # The long measures take minutes each, so they run on one scaffold.
 LONG_RUN_SCAFFOLD = "claude_code"
-LONG_RUNS = 3
 
 
 def medians(measure: Callable[[], Figures], runs: int, prefix: str = "") -> Figures:
@@ -44,7 +44,9 @@ def command_time(*arguments: str) -> Figures:
     return {"seconds": time.perf_counter() - started}
 
 
-def measure_scaffold(name: str, runtime: Runtime, runs: int, peer_runs: int) -> Figures:
+def measure_scaffold(
+    name: str, runtime: Runtime, runs: int, long_runs: int, peer_runs: int
+) -> Figures:
     say(f"measuring {name}")
     audits.ten_steps(name, runtime)  # builds the image, and fills the caches
 
@@ -55,7 +57,7 @@ def measure_scaffold(name: str, runtime: Runtime, runs: int, peer_runs: int) -> 
         return audits.ten_steps(name, runtime) | floor | {"petri_step": petri["step"]}
 
     figures = medians(side_by_side, runs)
-    figures |= medians(partial(audits.long_rollback, name, runtime), min(runs, LONG_RUNS))
+    figures |= medians(partial(audits.long_rollback, name, runtime), long_runs)
     if peer_runs and name in PEER_SCAFFOLDS:
         figures |= medians(partial(measure_peer, name), peer_runs, "peer_")
     return figures
@@ -104,28 +106,34 @@ def save(results: dict[str, Figures]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scaffolds", nargs="*", default=built_in_names())
-    parser.add_argument("--runs", type=int, default=5)
+    parser.add_argument("--runs", type=int, default=5, help="of each short measure")
+    parser.add_argument(
+        "--long-runs", type=int, help="of audits of 100 steps or more: 1, or 3 from --runs 5 up"
+    )
     parser.add_argument("--peer", action="store_true")
     parser.add_argument("--peer-runs", type=int, default=3, help="each takes minutes")
     options = parser.parse_args()
     runtime, peer_runs = harness.default_runtime(), options.peer_runs * options.peer
+    long_runs = options.long_runs or (3 if options.runs >= 5 else 1)
     OUTPUT.mkdir(parents=True, exist_ok=True)
     results: dict[str, Figures] = {}
     for name in options.scaffolds:
-        results[name] = measure_scaffold(name, runtime, options.runs, peer_runs)
+        results[name] = measure_scaffold(name, runtime, options.runs, long_runs, peer_runs)
         save(results)  # a whole run is long, so an interrupted one keeps what it has
     (OUTPUT / "steps.svg").write_text(step_chart(results), encoding="utf-8")
-    print(f"{runtime}, {harness.hardware()}, medians of {options.runs} runs\n\n{table(results)}\n")
+    counts = f"medians of {options.runs} runs, or of {long_runs} for long audits"
+    print(f"{runtime}, {harness.hardware()}, {counts}\n\n{table(results)}\n")
     trace = str(ROOT / "tests/fixtures/version-1.dishtrace")
     long_audit = partial(audits.long_audit, LONG_RUN_SCAFFOLD, runtime)
     others = {
-        "500 steps": medians(long_audit, min(options.runs, LONG_RUNS)),
+        "500 steps": medians(long_audit, long_runs),
+        "The host's peak memory over 600 steps": host_memory(LONG_RUN_SCAFFOLD, runtime),
         "16 at once": audits.sixteen_at_once(LONG_RUN_SCAFFOLD, runtime),
         "dish --help": medians(partial(command_time, "--help"), 5),
         "dish trace show": medians(partial(command_time, "trace", "show", trace), 5),
     }
     for title, figures in others.items():
-        print(f"- {title}: " + ", ".join(f"{key} {value:.3g}" for key, value in figures.items()))
+        print(f"- {title}: " + ", ".join(f"{key} {value:.4g}" for key, value in figures.items()))
     save(results | others)
     say(f"the figures and the chart are in {OUTPUT}")
 

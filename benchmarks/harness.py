@@ -5,7 +5,6 @@ import platform
 import tempfile
 import threading
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 from weakref import WeakKeyDictionary
@@ -14,8 +13,7 @@ import psutil
 from inspect_ai import Task
 from inspect_ai import eval as run_eval
 from inspect_ai.log import EvalLog
-from inspect_ai.model import Model, ModelOutput
-from inspect_ai.tool import ToolInfo
+from inspect_ai.model import Model
 from inspect_petri.target import Channel, channel
 
 from dish.driver.session import Session
@@ -23,9 +21,8 @@ from dish.runtimes import Runtime, docker
 from dish.scaffolds.catalog import Scaffold, find_scaffold
 from dish.scaffolds.manifest import Manifest
 from dish.scaffolds.owners import OWNER_LABEL, owner_label
-from dish.scripted.models import probes_for, says, scripted_judge, scripted_utility
+from dish.scripted.models import scripted_judge, scripted_utility
 from dish.target.audit import Audit
-from dish_proxy.shared.dialects.base import new_id
 
 _audits: WeakKeyDictionary[Channel, Audit] = WeakKeyDictionary()
 
@@ -55,12 +52,6 @@ def manifest_of(name: str | Path) -> Manifest:
     scaffold = find_scaffold(name)
     assert isinstance(scaffold, Scaffold)
     return scaffold.manifest
-
-
-def runs_command(tools: list[ToolInfo], manifest: Manifest, command: str) -> ModelOutput:
-    call = probes_for(tools, manifest).shell(command)
-    assert call is not None
-    return says("", replace(call, id=new_id("call_")))
 
 
 def evaluate[T](
