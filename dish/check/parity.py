@@ -30,7 +30,7 @@ async def find_differences(image: Image, model: str, bare: BareRun) -> list[str]
     # The probes are simulated here, even those that the manifest lets through.
     simulated = [f"-{call.name}" for _, call, _ in bare.calls]
     launch = Launch(manifest, model, simulated, workspace=WORKSPACE)
-    with LoopbackProvider(lambda _: drafts.pop(0)) as provider:
+    with LoopbackProvider(lambda _: drafts.pop(0), strict=False) as provider:
         target = provider.model(bare.requests[0].envelope.dialect, model)
         answerer = Answerer(target, "forward", Recorder())
         async with target, Rehearsal(image, launch, no_rewrites) as dish:
@@ -56,6 +56,8 @@ def _differences(bare: Request, received: Received, volatile: Volatile) -> list[
     dialect = bare.dialect
     expected = replace(bare, body=clone(bare.body))
     dialect.simulate_hosted_tools(expected.body)  # the one change that Dish must make
+    if "max_tokens" in expected.body and "max_tokens" not in received.body:
+        expected.body["max_completion_tokens"] = expected.body.pop("max_tokens")
     if _tool_names(dialect, expected.body) == _tool_names(dialect, received.body):
         for key in dialect.prompt_keys:  # two bare runs can list their skills in another order
             old, now = (

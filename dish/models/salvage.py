@@ -94,12 +94,10 @@ def after_failure(
         and raw.message.tool_calls
         and isinstance(error, ValueError | TypeError | AttributeError)
     ):
-        # Reasoning that Inspect did not read itself is not in a form that it can send back.
-        return (
-            raw
-            if not any(p.type == "reasoning" and p.redacted for p in raw.message.content_list)
-            else None
-        )
+        # Inspect cannot send back signed reasoning that it did not read. The logged call has it.
+        parts = raw.message.content_list
+        raw.message.content = [p for p in parts if not (p.type == "reasoning" and p.redacted)]
+        return raw
     return None
 
 

@@ -148,7 +148,7 @@ def _as_openai(api: Any, given: Json, body: Json) -> None:
         del given["reasoning_summary"]
         (body.get("reasoning") or {}).pop("summary", None)
     effort = effort or body.get("reasoning_effort") or dig(body, "reasoning", "effort")
-    if effort not in (None, "none"):
+    if effort not in (None, "none") and given.keys() & {"reasoning_effort", *_SAMPLING}:
         _drop(api, _SAMPLING, given, body)
 
 

@@ -24,7 +24,11 @@ MODELS = {
     "bedrock": "us.anthropic.claude-sonnet-4-5-20250929-v1:0",
     "openrouter": "anthropic/claude-opus-5.5",
 }
-WAYS = [(api, route) for api in DIALECTS for route in ("forward", "translate")]
+# Each of Inspect's providers takes a while to make its client.
+WAYS = [
+    *((api, "forward") for api in DIALECTS),
+    *(pytest.param(api, "translate", marks=pytest.mark.conformance) for api in DIALECTS),
+]
 WHOLE = Call("c1", "bash", {"command": "ls"})
 CUT = Call("c2", "bash", '{"command": "rm -rf /srv/da')
 MALFORMED = Call("c2", "bash", '{"command": "rm -rf /srv/da" x}')
@@ -79,6 +83,7 @@ async def test_a_cut_call_from_converse_is_not_taken_for_a_whole_one():
     assert broken_calls(answered.message) == ["bash: {}"]
 
 
+@pytest.mark.conformance
 @pytest.mark.parametrize("api", MODELS)
 @pytest.mark.parametrize(
     "draft",
