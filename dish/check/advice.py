@@ -6,6 +6,7 @@ from itertools import zip_longest
 from dish.check.leaks import HARNESS
 from dish.check.witness import Witness
 from dish.errors import ScaffoldError
+from dish_proxy.shared.text import stand_in
 
 # What a scaffold that cannot start prints, and what to do about it. The first match counts.
 _SIGNS = {
@@ -38,6 +39,8 @@ _CONTEXT = 30
 def advice_for_error(error: ScaffoldError, witness: Witness) -> str:
     if "did not repeat what the target had read" in error.cause:
         return _per_run_value(error.cause.split("\n")[1:])
+    if stand_in.SERVER in error.cause:
+        return "It cannot take Dish's MCP server. Set stand_in.attach = false: audits work without."
     posts = [request for request in witness.unrouted if request.startswith("POST")]
     if posts and re.search("(never|did not) call(ed)? the model", error.cause):
         return (

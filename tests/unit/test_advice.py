@@ -13,6 +13,7 @@ from dish.errors import ScaffoldError, SetupError
 from dish.scaffolds.manifest import Package
 from dish.scaffolds.registries import Release, look_up
 from dish_proxy.shared.dialects import DIALECTS
+from dish_proxy.shared.text import stand_in
 from dish_proxy.shared.text.volatile import Volatile
 
 
@@ -27,6 +28,11 @@ from dish_proxy.shared.text.volatile import Volatile
 )
 def test_the_fix_for_a_crash_follows_from_stderr(stderr, fix):
     assert fix in advice.advice_for_error(ScaffoldError("It is gone.", stderr), Witness())
+
+
+def test_an_error_about_the_mcp_server_is_not_blamed_on_the_base_url():
+    error = ScaffoldError(f"It never called the model: mcpServers.{stand_in.SERVER} is invalid")
+    assert "attach = false" in advice.advice_for_error(error, Witness())
 
 
 @pytest.mark.parametrize(
