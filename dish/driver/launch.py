@@ -49,6 +49,11 @@ class Launch:
     def offers_stand_in(self) -> bool:
         return self.manifest.stand_in.attach and not self.bare
 
+    @property
+    def configures_stand_in(self) -> bool:
+        """A scaffold that is not offered the server may find it in a config file."""
+        return bool(self.manifest.stand_in.files) and not self.bare
+
     def start_command(self, url: str) -> link.Start:
         manifest, spec = self.manifest, self.manifest.stand_in
         values = _NAMES | {"url": url, "model": self.model, "key": "sk-local"}
@@ -62,7 +67,7 @@ class Launch:
             command=[render(word, values) for word in manifest.command],
             env={name: render(value, values) for name, value in manifest.env.items()},
             files=merged(*rendered),
-            serve_stand_in=self.offers_stand_in,
+            serve_stand_in=self.offers_stand_in or self.configures_stand_in,
             bare=self.bare,
             rules=link.Rules(
                 passthrough_tools=self.passthrough,

@@ -124,7 +124,7 @@ class Session:
             "answer ACP initialize. Check that `command` starts it as an ACP agent",
         )
         attach = speaks_mcp and self._launch.offers_stand_in
-        if attach:
+        if attach or self._launch.configures_stand_in:
             await self._inbox.result_of(self._stand_in_served.wait(), "get its stand-in served")
         opening = self._acp.open_session(ready.url + MCP_PATH if attach else None)
         await self._inbox.result_of(opening, "answer ACP session/new")
