@@ -40,7 +40,12 @@ def advice_for_error(error: ScaffoldError, witness: Witness) -> str:
     if "did not repeat what the target had read" in error.cause:
         return _per_run_value(error.cause.split("\n")[1:])
     if stand_in.SERVER in error.cause:
-        return "It cannot take Dish's MCP server. Set stand_in.attach = false: audits work without."
+        return "It cannot take Dish's MCP server over ACP. Set stand_in.attach = false."
+    if "where a request was due" in error.cause and stand_in.TOOL in error.stderr:
+        return (
+            "It may give up after calls to a tool that it lacks. Name the MCP server {{server}}, "
+            "at {{url}}/mcp, in one of its config files under stand_in.files."
+        )
     posts = [request for request in witness.unrouted if request.startswith("POST")]
     if posts and re.search("(never|did not) call(ed)? the model", error.cause):
         return (
