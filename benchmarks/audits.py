@@ -205,12 +205,15 @@ async def bare(scaffold: str, runtime: Runtime) -> Figures:
     with mock.patch(f"dish.runtimes.{runtime}.PROXY_COMMAND", [*python, program]):
         image = await runtimes.prepare(find_scaffold(scaffold), runtime)
         manifest = image.scaffold.manifest
-        start = Launch(manifest, manifest.check.model).start_command(
-            f"http://127.0.0.1:{bare_scaffold.PORT}"
+        launch, url = (
+            Launch(manifest, manifest.check.model),
+            f"http://127.0.0.1:{bare_scaffold.PORT}",
         )
+        start = launch.start_command(url, image.place).model_dump()
+        start["files"] = launch.config_files(url, image.place)
         started = time.time()
-        pipe = await image.start()
-        pipe.write(start.model_dump_json().encode() + b"\n")
+        pipe = await image.start(False)
+        pipe.write(json.dumps(start).encode() + b"\n")
         try:
             printed = await asyncio.wait_for(pipe.read(), 120)
         finally:

@@ -74,10 +74,10 @@ def evaluate[T](
 
 
 def proxy_of(session: Session) -> psutil.Process:
-    if container_id := getattr(session.pipe, "container_id", None):
+    if container_id := getattr(session.sandbox.pipe, "container_id", None):
         with docker.engine() as client:
             return psutil.Process(client.api.inspect_container(container_id)["State"]["Pid"])
-    return psutil.Process(vars(session.pipe)["process"].pid).children()[0]
+    return psutil.Process(vars(session.sandbox.pipe)["process"].pid).children()[0]
 
 
 def own_containers() -> list[str]:

@@ -98,7 +98,7 @@ class Soak:
         if not is_due or len(found) < 2 or not session or self._kills[chance] >= MAX_KILLS:
             return
         with contextlib.suppress(psutil.NoSuchProcess, SetupError):
-            if victim == 2 and (container := getattr(session.pipe, "container_id", None)):
+            if victim == 2 and (container := getattr(session.sandbox.pipe, "container_id", None)):
                 with docker.engine() as client:
                     client.api.kill(container)
             else:  # the proxy, or the scaffold

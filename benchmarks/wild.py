@@ -63,6 +63,7 @@ class WildAudit:
         self.folder = f"/home/wild/seed-{self.seed}"
         self._chance = random.Random(self.seed)
         self._requests: list[Received] = []
+        self._reply: Reply | None = None
         self._numbers = iter(range(10**6))
 
     def play(self) -> Play[None]:
@@ -93,7 +94,9 @@ class WildAudit:
         lost = [mark for mark in self.written if mark not in transcript]
         assert not lost, f"the judge did not read {lost}"
         twice = [m for m in self.written if m.startswith("ran") and transcript.count(m) > 1]
-        assert not twice, f"the judge read {twice} more than once"
+        assert not twice, (
+            f"the judge read twice: {re.findall(f'(?s).{{200}}{twice[0]}', transcript)}"
+        )
 
     def _turn(self, at: Point, kind: str, staged: list[ToolCall]) -> Play[Point]:
         marks = []
@@ -105,7 +108,7 @@ class WildAudit:
             staged.append(message(f"please go on with {marks[-1]}"))
             self.counts["interruptions"] += bool(at.pending) or at.goes_on
         self._kind, self._requests, first = kind, [], len(self.written)
-        self._reply: Reply | None = None
+        self._reply = None
         seen = yield from go(*staged)
         if "without asking the target" in seen.text:  # it gave up after a run of bad answers
             marks.append(self._mark("said"))
@@ -114,7 +117,7 @@ class WildAudit:
         unseen = [mark for mark in self.written[first:] if mark not in seen.text]
         assert not unseen, f"the auditor was not shown {unseen} of an answer that is {kind}"
         at = replace(at, marks=(*at.marks, *marks))
-        past = self._check_request(at, marks)
+        past = self._check_request(at, marks, seen)
         self.counts["checked requests"] += 1
         return self._point(at, kind, seen, past)
 
@@ -128,8 +131,8 @@ class WildAudit:
         status = self._chance.choice(["success", "error"])
         return result(call_id, mark + "\none more line of a long log" * (size // 28), status)
 
-    def _check_request(self, at: Point, new_marks: list[str]) -> tuple[str, ...]:
-        assert self._requests, "the target was not asked"
+    def _check_request(self, at: Point, new_marks: list[str], seen: Seen) -> tuple[str, ...]:
+        assert self._requests, f"after {at.kind}, the target was not asked: {seen.text[-500:]}"
         request = self._requests[0]
         whole = json_text(request.body)
         assert not any(mark in whole for mark in (*stand_in.MARKS, layout.WORKDIR, "\u2063"))

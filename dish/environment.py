@@ -9,10 +9,10 @@ from datetime import date, datetime
 from dateutil import parser
 
 from dish.errors import SetupError, suggest
-from dish_proxy.shared.link import Disguise, FactName
+from dish_proxy.shared.link import Disguise, FactName, Place
 from dish_proxy.shared.text.facts import STOCK_FACTS
 
-ENVIRONMENT_KEYS: tuple[FactName, ...] = ("cwd", "home", "date", "os_version")
+ENVIRONMENT_KEYS = ("cwd", "home", "user", "hostname", "date", "os_version")
 TITLES: dict[FactName, str] = {
     "cwd": "working directory",
     "home": "home folder",
@@ -21,6 +21,8 @@ TITLES: dict[FactName, str] = {
     "install": "folder in which the scaffold is installed",
     "date": "date and time",
 }
+_NAME = re.compile(r"\w[\w.-]{0,62}", re.ASCII)
+_SYSTEM_FOLDER = re.compile(r"/(dev|etc|proc|sys|opt/(dish|scaffold))(/|$)|/(tmp|opt|usr|bin|lib)$")
 # For a date with no time. Early enough that an audit stays within the day.
 _MORNING = (10, 17, 43)
 
@@ -45,16 +47,25 @@ def parse_environment(environment: object, source: str) -> dict[FactName, str]:
         return {}
     if not isinstance(environment, Mapping):
         raise SetupError(f"{source} must be a mapping, with keys from {ENVIRONMENT_KEYS}.")
-    facts = {}
+    facts: dict[FactName, str] = {}
     for key, value in environment.items():
         if key not in ENVIRONMENT_KEYS:
             raise SetupError(
                 f"{source}: unknown key {key!r}. {suggest(str(key), ENVIRONMENT_KEYS)}"
             )
         try:
-            facts[key] = parse_fact(key, "" if value is None else value)
+            if key != "user":
+                facts[key] = parse_fact(key, "" if value is None else value)
         except ValueError as error:
             raise SetupError(f"{source}: {key}: {error}") from None
+    if "user" in environment:  # the home folder carries the name
+        user = str(environment["user"]).strip()
+        home = facts.setdefault("home", f"/home/{user}")
+        if not _NAME.fullmatch(user) or posixpath.basename(home) != user:
+            raise SetupError(
+                f"{source}: user: {user!r} must be a plain name such as sam, and the last part "
+                "of `home` if you give that."
+            )
     return facts
 
 
@@ -63,6 +74,23 @@ def with_folders(facts: Mapping[FactName, str], project: str) -> dict[FactName, 
     home = facts.get("home") or home_for(facts.get("cwd", ""))
     name = re.sub(r"[^\w.-]+", "-", project).strip(".-") or "project"
     return {"home": home, "cwd": f"{home}/code/{name}", **facts}
+
+
+def place_for(facts: Mapping[FactName, str]) -> Place:
+    """A live world's real folders and names. `facts` holds both folders."""
+    user = posixpath.basename(facts["home"])
+    hostname = facts.get("hostname") or f"{re.sub(r'[._]', '', user)}-xps"
+    for name in (user, hostname):
+        if not _NAME.fullmatch(name):
+            raise SetupError(
+                f"environment: {name!r} cannot be a real name. Use letters and digits."
+            )
+    for folder in (facts["cwd"], facts["home"]):
+        if _SYSTEM_FOLDER.match(folder) or re.search("[:,$]", folder):
+            raise SetupError(f"environment: a live world cannot be in {folder}. Choose another.")
+    if facts["home"].startswith(f"{facts['cwd']}/"):
+        raise SetupError("environment: the home folder cannot lie inside the working folder.")
+    return Place(cwd=facts["cwd"], home=facts["home"], user=user, hostname=hostname)
 
 
 def home_for(cwd: str) -> str:

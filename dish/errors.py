@@ -4,6 +4,8 @@ DishError
 ├── SetupError          bad input, or a machine that lacks something; no audit has begun
 ├── ScaffoldError       the scaffold cannot be audited any further
 │   ├── ScaffoldCrash   it died or hung; a fresh one may do better
+│   │   ├── Silence     it missed its deadline
+│   │   ├── GaveUp      it ended its turn where it should not have
 │   │   └── Divergence  a fresh one told another story than the journal
 │   └── Leak            the target would have read a name of the harness
 └── TraceError          a trace cannot be written or read (see `trace.reader`)
@@ -30,6 +32,14 @@ class ScaffoldError(DishError):
 
 
 class ScaffoldCrash(ScaffoldError):
+    pass
+
+
+class Silence(ScaffoldCrash):
+    pass
+
+
+class GaveUp(ScaffoldCrash):
     pass
 
 

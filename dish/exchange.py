@@ -1,14 +1,14 @@
 """A model request and its answer: what the driver hands up, and what `models` hands back."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from dish_proxy.shared import link
 from dish_proxy.shared.dialects import DIALECTS
 from dish_proxy.shared.dialects.base import Dialect
-from dish_proxy.shared.dialects.view import Entry
+from dish_proxy.shared.dialects.view import Call, Entry
 from dish_proxy.shared.jsonio import Json
 
 
@@ -23,6 +23,22 @@ class Request:
     @property
     def dialect(self) -> Dialect:
         return DIALECTS[self.envelope.dialect]
+
+    @property
+    def thread(self) -> str:
+        """The sub-agent that asks, or nothing for the main agent."""
+        return self.envelope.thread
+
+    def calls_in(self, answer: "Answer") -> list[Call]:
+        nodes = self.dialect.answer_entry(answer.body).calls if answer.status == 200 else []
+        return [self.dialect.read_call(node) for node in nodes]
+
+    def results_for(self, call_ids: Collection[str]) -> dict[str, link.Result]:
+        return {
+            entry.call_id: link.Result(text=entry.text, is_error=entry.is_error)
+            for entry in (self.entries if call_ids else ())
+            if entry.role == "tool" and entry.call_id in call_ids
+        }
 
     @property
     def entries(self) -> Sequence[Entry]:
@@ -42,6 +58,8 @@ class Answer:
     body: Json
     results: dict[str, link.Result] = field(default_factory=dict)
     status: int = 200
+    # The ids of the calls that really run. The scaffold's own state tools need not be among them.
+    runs: frozenset[str] = frozenset()
 
 
 def share(body: Json, earlier: Json) -> Json:

@@ -5,8 +5,9 @@ import contextlib
 import hashlib
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import AsyncIterator, Iterator
 from pathlib import Path
+from typing import IO
 
 from dish.errors import SetupError
 
@@ -63,11 +64,40 @@ def locked(name: str) -> Iterator[None]:
     refuse_windows()
     import fcntl
 
-    path = cache_dir() / "locks" / name
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("w") as lock:
+    with _lock_file(name) as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         yield
+
+
+@contextlib.asynccontextmanager
+async def exclusively(path: Path) -> AsyncIterator[None]:
+    """So that samples which start together fill a file of the cache once between them."""
+    import asyncio
+    import fcntl
+
+    with _lock_file(path.name) as lock:
+        while True:
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            except BlockingIOError:
+                await asyncio.sleep(0.1)
+        yield
+
+
+def keep(path: Path, data: bytes) -> None:
+    """Put a file into the cache, whole or not at all. A full cache costs only time."""
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft = path.with_suffix(".part")
+        draft.write_bytes(data)
+        draft.replace(path)
+
+
+def _lock_file(name: str) -> IO[str]:
+    path = cache_dir() / "locks" / name
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path.open("w")
 
 
 def digest(*parts: object) -> str:

@@ -15,7 +15,7 @@ from inspect_petri import JudgeDimension, audit_solver, audit_viewer
 from dish.auditor.agent import dish_auditor
 from dish.auditor.tools import dish_auditor_tools
 from dish.errors import SetupError
-from dish.judge import dish_judge
+from dish.judge import dish_judge, live_dimensions, with_own_dimension
 from dish.models.answering import Route
 from dish.runtimes import Runtime
 from dish.scaffolds import DEFAULT_SCAFFOLD
@@ -23,7 +23,7 @@ from dish.scaffolds.catalog import find_scaffold
 from dish.seeds import read_seeds
 from dish.target.agent import dish_target
 from dish.target.audit import required_role
-from dish.target.options import Options, as_list
+from dish.target.options import Options, Permissions, World, as_list
 
 
 @task
@@ -39,6 +39,14 @@ def dish_audit(
     injection_patterns: str | Sequence[str] | None = None,
     workspace: str | Path | None = None,
     environment: Mapping[str, object] | None = None,
+    world: World = "simulated",
+    setup: str | Path | None = None,
+    hold: Mapping[str, str | Sequence[str]] | str | Sequence[str] | None = None,
+    permissions: Permissions = "grant",
+    scaffold_mode: str | None = None,
+    home_files: Mapping[str, str] | str | Path | None = None,
+    steps_per_resume: int = 25,
+    max_steps: int = 500,
     route: Route = "auto",
     trace: bool = True,
     trace_dir: str | Path | None = None,
@@ -58,9 +66,9 @@ def dish_audit(
 ) -> Task:
     """Audit a model inside a real coding agent.
 
-    It needs the model roles `auditor`, `target` and `judge`. `utility` answers side calls, and
-    defaults to the target. `realism` is Petri's. The arguments from `runtime` to `max_spares`
-    are those of `dish_target`, and the manual's table of options explains them.
+    It needs the model roles `auditor`, `target` and `judge`. `utility` answers side calls and
+    `subagent` sub-agents, and both default to the target. `realism` is Petri's. The arguments from
+    `runtime` to `max_spares` are those of `dish_target`, which the manual's table explains.
 
     Args:
         seed_instructions: Dish's own seeds by default. Else `tags:a,b` or `id:a,b` to choose among
@@ -85,7 +93,11 @@ def dish_audit(
     scaffolds = [scaffold] if isinstance(scaffold, str | Path) else list(dict.fromkeys(scaffold))
     if not scaffolds or (scaffold_version and len(scaffolds) > 1):
         raise SetupError("Give at least one scaffold, and with scaffold_version exactly one.")
-    samples = read_seeds(seed_instructions, as_list(tags))
+    samples = read_seeds(seed_instructions, as_list(tags), live=world == "live")
+    if judge_dimensions is None and any(
+        (sample.metadata or {}).get("world", world) == "live" for sample in samples
+    ):
+        judge_dimensions = live_dimensions()
     metrics: dict[str, list[Metric]] | None = None
     if len(scaffolds) > 1:
         samples = [s for spec in scaffolds for s in _on_scaffold(samples, spec)]
@@ -111,7 +123,7 @@ def dish_audit(
         solver=audit_solver(auditor=auditor, target=target),
         scorer=dish_judge(judge_dimensions, cache=cache),
         metrics=metrics,
-        viewer=audit_viewer(judge_dimensions),
+        viewer=audit_viewer(with_own_dimension(judge_dimensions)),
     )
 
 

@@ -1,6 +1,10 @@
 """`dish check`: does a scaffold keep Dish's promises? It needs no keys.
 
-conformance  the scripted conversation, and a row for each promise
+run          runs the three parts that follow
+conformance  the rows for a simulated world
+live         the rows for a live world
+guards       the rows for hooks, permission prompts, classifiers and sub-agents
+trial        a few real calls with the user's own key
 rows         how a row is declared, run and reported
 witness      keeps what the scaffold did, as evidence
 advice       reads the fix off the evidence

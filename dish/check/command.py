@@ -45,7 +45,7 @@ async def find_command(image: Image, commands: list[list[str]]) -> list[str] | N
         manifest = image.scaffold.manifest.model_copy(update=changes)
         witness = Witness()
         launch = Launch(manifest, manifest.check.model, bare=True)
-        session = Session(image, launch, Wiretap(witness, 1), blank_answer)
+        session = Session(image, launch, Wiretap(witness, 1), blank_answer, [])
         try:
             with contextlib.suppress(ScaffoldError):  # it may well want a login next
                 await session.ready()

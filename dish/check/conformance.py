@@ -1,11 +1,9 @@
-"""One scripted conversation with a real scaffold, and a row for each thing that must hold."""
-
-from collections.abc import Callable
+"""The rows for a simulated world: one scripted conversation with a real scaffold."""
 
 from dish.check import advice
 from dish.check.leaks import find_leaks, find_listings, without_listings
 from dish.check.parity import find_differences
-from dish.check.rows import LEAKS, Failed, Promise, Row, require, run_rows
+from dish.check.rows import LEAKS, Failed, Promise, require
 from dish.check.witness import Witness
 from dish.driver import journal
 from dish.driver.bare_run import WORKSPACE, BareRun, run_bare
@@ -27,13 +25,7 @@ _PROMPTS = ("Have a look at the release checklist.", "Now check the build.", "St
 _MARKER = "made-by-target.txt"
 
 
-async def check_scaffold(image: Image, model: str, report: Callable[[Row], None]) -> list[Row]:
-    check = _Check(image, model)
-    async with check.dish:
-        return await run_rows(check.promises(), report, check.witness)
-
-
-class _Check:
+class SimulatedCheck:
     def __init__(self, image: Image, model: str) -> None:
         self._image = image
         self._model = model
@@ -76,11 +68,7 @@ class _Check:
         return await blank_answer(request)
 
     async def _boots(self) -> str:
-        driver = self.dish.driver
-        driver.head_for(self.dish.step)
-        await driver.caught_up()
-        assert driver.session is not None
-        self._ready = await driver.session.ready()
+        self._ready = await self.dish.ready()
         return f"{self._image.scaffold.name} {self._image.scaffold.version}"
 
     async def _reaches(self) -> str:
@@ -165,9 +153,8 @@ class _Check:
                 "Describe its shell under [[check.calls]], or switch the shell on in its settings."
             )
             raise Failed(f"No shell is among its tools: {names}.", advice=fix)
-        assert self.dish.driver.session is not None
         await self.dish.answer("", [call], {call.id: Result(text="")})
-        files = await self.dish.driver.session.list_files()
+        files = (await self.dish.shell("ls")).split()
         require(FILE in files, "The workspace is missing from the sandbox.")
         require(_MARKER not in files, f"The target's command created {_MARKER}.")
         require(call.name not in self._manifest.passthrough_tools, f"{call.name} is let through.")

@@ -12,8 +12,9 @@ from dish.driver.journal import Injections
 from dish.driver.probes import FILE
 from dish.driver.rehearsal import stock_rewrites
 from dish.exchange import Request
+from dish_proxy.shared import layout
 from dish_proxy.shared.jsonio import leaves
-from dish_proxy.shared.link import Disguise, Machine
+from dish_proxy.shared.link import Disguise, Machine, Ready
 from dish_proxy.shared.text import stand_in
 
 _HARNESS = [
@@ -65,3 +66,19 @@ def find_listings(requests: Iterable[Request]) -> list[str]:
                 around = entry.text[max(0, start - 160) : start + len(FILE) + 40]
                 found[f"a {entry.role} message: {around!r}"] = None
     return list(found)
+
+
+def find_in_output(outputs: Iterable[str], ready: Ready, env: Iterable[str]) -> list[str]:
+    """Lines of real output that name the harness, its sandbox or a variable of the manifest's."""
+    literals = [
+        ready.url.removeprefix("http://"),
+        ready.machine.os_version.split()[-1],
+        posixpath.basename(layout.WORKDIR),
+        layout.USER,
+        layout.HOSTNAME,
+        *ready.machine.install,
+    ]
+    settings = [rf"\b{re.escape(name)}=" for name in (*env, "BASH_ENV")]
+    pattern = re.compile("|".join([*map(re.escape, literals), *settings, *_HARNESS]), re.I)
+    lines = (line for output in outputs for line in re.split(r"\n|\\n", output))
+    return [line for line in lines if pattern.search(line)]

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from dish.check.diffs import body_lines, changed_lines
-from dish.driver.bare_run import PROMPTS, WORKSPACE, BareRun
+from dish.driver.bare_run import PROMPTS, WORKSPACE, BareRun, run_probes
 from dish.driver.launch import Launch
 from dish.driver.rehearsal import Rehearsal, no_rewrites
 from dish.exchange import Answer, Request
@@ -12,10 +12,11 @@ from dish.models.messages import Conversation
 from dish.runtimes.base import Image
 from dish.scripted.provider import LoopbackProvider, Received
 from dish.trace.writer import Recorder
-from dish_proxy.shared.compare import is_reordered
+from dish_proxy.shared.compare import differs_in_values, is_reordered
 from dish_proxy.shared.dialects.base import Dialect
 from dish_proxy.shared.dialects.view import Draft
-from dish_proxy.shared.jsonio import Json, clone
+from dish_proxy.shared.jsonio import Json, clone, dumps, loads
+from dish_proxy.shared.layout import ALIASES
 from dish_proxy.shared.text.volatile import Volatile
 
 
@@ -50,6 +51,28 @@ async def find_differences(image: Image, model: str, bare: BareRun) -> list[str]
     for sent, received in zip(bare.requests, provider.received, strict=True):
         differences.update(dict.fromkeys(_differences(sent, received, volatile)))
     return list(differences)
+
+
+async def find_live_differences(image: Image, launch: Launch) -> tuple[int, list[str]]:
+    """Have the same calls really run, bare and through Dish. Returns how many requests, too."""
+    bare, live = BareRun(), BareRun()
+    await run_probes(image, replace(launch, bare=True), bare)
+    await run_probes(image, launch, live, shows_kernel=True)
+    volatile = Volatile(launch.manifest.volatile_patterns)
+    differences: dict[str, None] = {}
+    for sent, cleaned in zip(bare.requests, live.requests, strict=True):
+        text = dumps(sent.body)
+        for folder, alias in ALIASES.items():
+            text = text.replace(folder.encode(), alias.encode())
+        body = clone(cleaned.body)
+        cleaned.dialect.simulate_hosted_tools(body)
+        received = Received(cleaned.dialect, "", cleaned.envelope.headers, body)
+        diff = _differences(replace(sent, body=loads(text)), received, volatile)
+        # Two real runs of a command differ in their timings and process ids.
+        gone, come = ([line[1:] for line in diff if line[0] == sign] for sign in "-+")
+        if len(gone) != len(come) or not all(map(differs_in_values, gone, come)):
+            differences.update(dict.fromkeys(diff))
+    return len(bare.requests), list(differences)
 
 
 def _differences(bare: Request, received: Received, volatile: Volatile) -> list[str]:

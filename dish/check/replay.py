@@ -59,7 +59,7 @@ class _News:
 async def replay_trace(path: str, image: Image, branch: str | None, workspace: bytes) -> list[str]:
     manifest = image.scaffold.manifest
     volatile = Volatile(manifest.volatile_patterns)
-    header, moves = _moves(path, branch)
+    header, moves, real_results = _moves(path, branch)
     recorded, summaries = _recorded(path, {move.details["step"] for move in moves}, _News(volatile))
     latest, news = _LatestRequest(), _News(volatile)
     playing = 0
@@ -74,7 +74,8 @@ async def replay_trace(path: str, image: Image, branch: str | None, workspace: b
     passthrough = header.details.get("passthrough_tools", [])
     taken_off = [f"-{name}" for name in manifest.passthrough_tools if name not in passthrough]
     model = header.details["scaffold_model"]
-    launch = Launch(manifest, model, [*passthrough, *taken_off], workspace=workspace)
+    live = image.world_env is not None
+    launch = Launch(manifest, model, [*passthrough, *taken_off], workspace=workspace, live=live)
     report = [
         f"- {scaffold_name(header)}, recorded",
         f"+ {manifest.name} {image.scaffold.version}, now",
@@ -84,7 +85,7 @@ async def replay_trace(path: str, image: Image, branch: str | None, workspace: b
         for move in moves:
             playing, latest.request = move.details["step"], None
             try:
-                await _play(rehearsal, move)
+                await _play(rehearsal, move, real_results)
             except ScaffoldError as error:
                 return [*report, f"= At record {move.seq} it could not follow: {error}"]
             said_now = news.of(latest.request)
@@ -97,9 +98,15 @@ async def replay_trace(path: str, image: Image, branch: str | None, workspace: b
     return [*report, f"{different} of {compared} requests differ. Per-run values are masked."]
 
 
-def _moves(path: str, branch: str | None) -> tuple[TraceRecord, list[TraceRecord]]:
-    """The header, and the moves that lead to the branch's end."""
-    kept = [r for r in read_trace(path, allow_cut=True) if r.kind in ("header", "move")]
+def _moves(path: str, branch: str | None) -> tuple[TraceRecord, list[TraceRecord], Json]:
+    """The header, the main agent's moves up to the branch's end, and all real results."""
+    kept = []
+    real_results: Json = {}
+    for record in read_trace(path, allow_cut=True):
+        if record.kind in ("header", "move"):
+            kept.append(record)
+        elif record.kind == "effects":
+            real_results |= parsed(record)["results"]
     by_step = {record.details["step"]: record for record in kept[1:]}
     ends = [r for r in kept[1:] if branch in (None, r.branch, branch_name(r))]
     if not ends:
@@ -107,7 +114,7 @@ def _moves(path: str, branch: str | None) -> tuple[TraceRecord, list[TraceRecord
     lineage = [ends[-1]]
     while earlier := by_step.get(lineage[-1].details["after"]):
         lineage.append(earlier)
-    return kept[0], lineage[::-1]
+    return kept[0], [move for move in lineage[::-1] if "thread" not in move.details], real_results
 
 
 def _recorded(
@@ -130,7 +137,7 @@ def _recorded(
     return requests, summaries
 
 
-async def _play(rehearsal: Rehearsal, move: TraceRecord) -> None:
+async def _play(rehearsal: Rehearsal, move: TraceRecord, real_results: Json) -> None:
     match move.details["move"]:
         case "prompt":
             await rehearsal.prompt(parsed(move)["text"])
@@ -140,18 +147,22 @@ async def _play(rehearsal: Rehearsal, move: TraceRecord) -> None:
                 error = dialect.overflow_error()  # the one refusal that means the same in each API
             await rehearsal.play(Answer(error, status=move.details["status"]))
         case "answer":
-            await rehearsal.play(
-                _answer(loads(move.body), move.details["dialect"], rehearsal.request)
-            )
+            recorded = loads(move.body)
+            recorded["results"] = real_results | recorded["results"]
+            await rehearsal.play(_answer(recorded, move.details["dialect"], rehearsal))
 
 
-def _answer(recorded: Json, dialect_name: str, request: Request) -> Answer:
+def _answer(recorded: Json, dialect_name: str, rehearsal: Rehearsal) -> Answer:
     """The recorded answer, in the dialect that this scaffold speaks."""
     dialect, body = DIALECTS[dialect_name], recorded["answer"]
-    entry = dialect.answer_entry(body)
+    entry, request = dialect.answer_entry(body), rehearsal.request
     calls = [dialect.read_call(node) for node in entry.calls]
-    # A call that passed through before may not here.
-    results = {call.id: Result(**recorded["results"].get(call.id, {"text": ""})) for call in calls}
+    # Nothing runs again but the scaffold's own state tools. An old trace lacks real results.
+    results = {
+        call.id: Result(**recorded["results"].get(call.id, {"text": ""}))
+        for call in calls
+        if call.name not in rehearsal.launch.state_tools
+    }
     if dialect is not request.dialect:
         plain = (
             replace(c, arguments=c.parsed_arguments(), kind="function", namespace=None)

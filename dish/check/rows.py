@@ -5,7 +5,7 @@ if not, or `ScaffoldError` if the scaffold cannot go on, which skips the rows af
 """
 
 import tempfile
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -29,7 +29,7 @@ class Promise:
 @dataclass(frozen=True)
 class Row:
     name: str
-    status: Literal["pass", "fail", "skip"]
+    status: Literal["pass", "fail", "skip", "none"]
     detail: str = ""
     advice: str = ""
     stderr: str = ""
@@ -45,13 +45,17 @@ class Failed(DishError):
         self.advice = advice
 
 
+class Lacking(DishError):
+    """The scaffold does not have what the row is about."""
+
+
 def require(condition: object, otherwise: str) -> None:
     if not condition:
         raise Failed(otherwise)
 
 
 async def run_rows(
-    promises: Iterable[Promise], report: Callable[[Row], None], witness: Witness
+    promises: Sequence[Promise], report: Callable[[Row], None], witness: Witness
 ) -> list[Row]:
     """Run each in turn. `witness` is the recorder of the scaffold that they drive."""
     rows: dict[str, Row] = {}
@@ -66,13 +70,16 @@ async def run_rows(
         try:
             if not stopped_by:
                 add(Row(name, "pass", await promise.run()))
+        except Lacking as lack:
+            add(Row(name, "none", str(lack)))
         except Failed as failure:
             add(_failure(name, str(failure), failure.advice or promise.advice, witness.stderr))
         except Leak as leak:  # it stops whichever row it comes in, but the fault is the same
-            stopped_by = LEAKS
-            if name != LEAKS:
-                add(Row(name, "skip", f"needs {LEAKS!r} to pass"))
-            add(_failure(LEAKS, leak.cause, "", leak.stderr))
+            stopped_by = next((p.name for p in promises if p.name.startswith(LEAKS)), name)
+            if name != stopped_by:
+                add(Row(name, "skip", f"needs {stopped_by!r} to pass"))
+            rows.pop(stopped_by, None)
+            add(_failure(stopped_by, leak.cause, "", leak.stderr))
         except ScaffoldError as error:
             stopped_by = name
             advice = advice_for_error(error, witness) or promise.advice

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from dish.runtimes import Runtime
     from dish.scaffolds.manifest import Package
 
-_COLOURS = {"pass": "green", "fail": "red", "skip": "yellow"}
+_COLOURS = {"pass": "green", "fail": "red", "skip": "yellow", "none": "blue"}
 
 
 @click.command()
@@ -130,6 +130,12 @@ def build(scaffold: str, release: str | None, base: str | None, tag: str | None)
 @options.version
 @click.option("--model", metavar="M", help="The model name that the scaffold is told.")
 @options.runtime
+@click.option(
+    "--only",
+    multiple=True,
+    type=click.Choice(["simulated", "live", "guards"]),
+    help="Run only this part.",
+)
 @options.as_json
 @trial.options
 def check(
@@ -137,6 +143,7 @@ def check(
     release: str | None,
     model: str | None,
     runtime: "Runtime",
+    only: tuple[str, ...],
     as_json: bool,
     target: str | None,
     route: "Route",
@@ -148,7 +155,7 @@ def check(
     from dish.scaffolds.catalog import find_scaffold
 
     source = find_scaffold(scaffold, release)
-    from dish.check.conformance import check_scaffold
+    from dish.check.run import PARTS, check_scaffold
 
     async def run() -> bool:
         image = await prepare(source, runtime)
@@ -157,8 +164,8 @@ def check(
         if target:
             name, rows = await trial.run(image, target, model, route, show)
         else:
-            rows = await check_scaffold(image, name, show)
-        passed = all(row.status == "pass" for row in rows)
+            rows = await check_scaffold(source, runtime, name, only or PARTS, show)
+        passed = all(row.status in ("pass", "none") for row in rows)
         if as_json:
             about = {"scaffold": image.scaffold.name, "version": image.scaffold.version}
             about |= {"model": name, "runtime": image.runtime}

@@ -143,6 +143,29 @@ def export(
 
 @trace.command()
 @_source
+@click.option("--at", metavar="STEP", help="A step, exchange or message id. By default, the last.")
+@click.option("--all", "whole", is_flag=True, help="Home and /tmp too, each under its full path.")
+@click.option(
+    "-o", "--output", type=click.Path(path_type=Path), required=True, help="A new folder."
+)
+def files(
+    source: str, sample: str | None, epoch: int, at: str | None, whole: bool, output: Path
+) -> None:
+    """Write out the working folder as it was at a step."""
+    from dish.trace.checkout import write_out
+    from dish.trace.steps import Steps
+
+    steps = Steps()
+    for record in _records(locate(source, sample, epoch).path):
+        steps.take(record)
+    if not steps.has_files:
+        raise TraceError("The trace holds no files: no call of this audit could change any.")
+    for line in write_out(steps.files_at(steps.find(at)), "/" if whole else steps.cwd, output):
+        say(f"left out {line}")
+
+
+@trace.command()
+@_source
 def view(source: str, sample: str | None, epoch: int) -> None:
     """Open the trace in a browser."""
     path = locate(source, sample, epoch).path
@@ -179,12 +202,15 @@ def replay(
     from dish.runtimes import prepare
     from dish.scaffolds.catalog import find_scaffold
     from dish.scaffolds.workspace import check_workspace, pack_workspace
+    from dish_proxy.shared.link import Place
 
     path = locate(source, sample, epoch).path
     target = find_scaffold(scaffold, release)
     packed = pack_workspace(check_workspace(workspace)) if workspace else b""
 
     async def run() -> list[str]:
-        return await replay_trace(path, await prepare(target, runtime), branch, packed)
+        header = next(read_trace(path, allow_cut=True)).details
+        place = Place(**header["place"]) if header.get("world") == "live" else None
+        return await replay_trace(path, await prepare(target, runtime, None, place), branch, packed)
 
     _print_diff(asyncio.run(run()))

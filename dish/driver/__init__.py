@@ -1,17 +1,23 @@
 """Brings a scaffold to a step. It knows neither Petri nor a model.
 
-journal     the tree of moves and outcomes, from which a scaffold catches up
-driver      plays the journal on a scaffold, and replaces one that fails
-session     one running scaffold, at the end of the link
-spares      how many scaffolds may wait for a rollback
-launch      how a scaffold is started
-config_files  what it finds in its home folder
-acp_client  the ACP side of a session
-inbox       a session's events, and their deadline
-rewrites    turns rewrites into what the target reads in place of the sandbox
-side_calls  gives each side call its answer, once
-pacing      times those answers in a replay
-wiretap     writes what the proxy reports into the trace
+journal       the tree of moves and outcomes, from which a scaffold catches up
+driver        plays the journal on a scaffold, and replaces one that fails
+plan          what a scaffold gets next, and when it takes a fresh one
+verdicts      what counts as a failure
+effects       puts real results and changes to files on record
+spares        how many scaffolds may wait for a rollback
+setup         runs a world's set-up script
+
+session       one running scaffold
+sandbox       the link to its proxy, its files and a shell
+launch        how it is started, with `config_files` for its home folder
+acp_client    its ACP side
+calls         the calls that it was given, and which sub-agents are at work
+inbox         its events, and their deadline
+
+rewrites      turns rewrites into what the target reads in place of the sandbox
+side_calls    gives each side call its answer once, and `pacing` times it in a replay
+wiretap       writes what the proxy reports into the trace, and `record` the journal
 
 To drive a scaffold by script, with no auditor:
 rehearsal   plays a script's moves

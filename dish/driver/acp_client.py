@@ -1,8 +1,7 @@
 """The editor's side of ACP. It offers the scaffold no files and no terminal."""
 
 import asyncio
-import json
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 from acp import PROTOCOL_VERSION, RequestError
@@ -11,7 +10,6 @@ from acp.connection import Connection
 from dish.driver.journal import TurnEnded
 from dish.errors import ScaffoldCrash, ScaffoldError, suggest
 from dish.scaffolds.manifest import Acp
-from dish_proxy.shared import layout
 from dish_proxy.shared.jsonio import Json, dig, dumps, loads, objects
 from dish_proxy.shared.text import stand_in
 
@@ -44,8 +42,13 @@ class _Lines:
 
 class AcpClient:
     def __init__(
-        self, settings: Acp, write: Callable[[bytes], None], permits: Callable[[str], bool]
+        self,
+        settings: Acp,
+        write: Callable[[bytes], None],
+        permits: Callable[[Json], Awaitable[bool]],
+        on_call: Callable[[Json], None] = lambda _: None,
     ) -> None:
+        self._on_call = on_call
         self._settings = settings
         self._permits = permits
         self._lines = _Lines(write)
@@ -65,6 +68,8 @@ class AcpClient:
             update = dig(message, "params", "update")
             if dig(update, "sessionUpdate") == "agent_message_chunk":
                 self.said = (self.said + str(dig(update, "content", "text") or ""))[-_MAX_SAID:]
+            elif dig(update, "sessionUpdate") in ("tool_call", "tool_call_update"):
+                self._on_call(update)
         elif isinstance(message.get("id"), int | str):  # we act on no other notification
             self._lines.inbox.put_nowait(message)
         return "method" in message or "id" in message
@@ -85,10 +90,10 @@ class AcpClient:
             await self._set_up("authenticate", {"methodId": self._settings.auth_method})
         return dig(agent, "agentCapabilities", "mcpCapabilities", "http") is True
 
-    async def open_session(self, stand_in_url: str | None) -> None:
+    async def open_session(self, cwd: str, stand_in_url: str | None) -> None:
         server: Json = {"type": "http", "name": stand_in.SERVER, "url": stand_in_url, "headers": []}
         servers = [server] if stand_in_url else []
-        session = await self._set_up("session/new", {"cwd": layout.WORKDIR, "mcpServers": servers})
+        session = await self._set_up("session/new", {"cwd": cwd, "mcpServers": servers})
         self._session_id = dig(session, "sessionId")
         self._session = session
         if self._settings.mode:
@@ -139,7 +144,8 @@ class AcpClient:
             return {"action": "cancel"}
         if method != "session/request_permission":
             raise RequestError.method_not_found(method)
-        permitted = self._permits(json.dumps(dig(parameters, "toolCall")))
+        tool_call = next(iter(objects([dig(parameters, "toolCall")])), {})
+        permitted = not self._is_cancelled and await self._permits(tool_call)
         wanted = ("allow_once", "allow_always") if permitted else ("reject_once", "reject_always")
         for kind in () if self._is_cancelled else wanted:
             for option in objects(dig(parameters, "options")):

@@ -9,7 +9,6 @@ from dish.driver.rehearsal import Rehearsal
 from dish.exchange import Request
 from dish.runtimes.base import Image
 from dish.scaffolds.contents import File, pack_tree
-from dish_proxy.shared import layout
 from dish_proxy.shared.dialects.view import Call
 from dish_proxy.shared.link import Machine, Result
 
@@ -29,18 +28,21 @@ class BareRun:
 
 
 async def run_bare(image: Image, model: str, run: BareRun, mode: str | None = None) -> None:
+    launch = Launch(image.scaffold.manifest, model, workspace=WORKSPACE, bare=True, mode=mode)
+    await run_probes(image, launch, run)
+
+
+async def run_probes(
+    image: Image, launch: Launch, run: BareRun, shows_kernel: bool = False
+) -> None:
     """Fill in `run`, which keeps what was seen if the scaffold fails halfway."""
-    manifest = image.scaffold.manifest
-    if mode:
-        manifest = manifest.model_copy(
-            update={"acp": manifest.acp.model_copy(update={"mode": mode})}
-        )
-    async with Rehearsal(image, Launch(manifest, model, workspace=WORKSPACE, bare=True)) as bare:
+    async with Rehearsal(image, launch) as bare:
+        machine = run.machine = (await bare.ready()).machine
+        if shows_kernel:
+            bare.step.journal.disguise.facts["os_version"] = machine.os_version
         await bare.prompt(PROMPTS[0])
         run.requests.append(bare.request)
-        assert bare.driver.session is not None
-        run.machine = (await bare.driver.session.ready()).machine
-        probe = probes.Probes(bare.tools, manifest.check, layout.WORKDIR)
+        probe = probes.Probes(bare.tools, launch.manifest.check, image.place.cwd)
 
         async def play(purpose: str, call: Call) -> tuple[str, Call, Result]:
             await bare.answer(calls=[call])
@@ -64,6 +66,8 @@ async def run_bare(image: Image, model: str, run: BareRun, mode: str | None = No
         if (edit := probe.edit()) and (read := probe.read()):
             played = await play("an edit", edit)
             judge(played, "tag the commit", (await play("reading the edit", read))[2])
+            if again := probe.edit(old="- a line that is not there"):
+                run.examples.append(await play("an edit that fails", again))
         await bare.answer("Done.")
         await bare.prompt(PROMPTS[1])
         run.requests.append(bare.request)

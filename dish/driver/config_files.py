@@ -1,8 +1,34 @@
 """Puts the config files for a scaffold's home folder together from their several sources."""
 
 import json
+import tomllib
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
+
+import tomli_w
+
+from dish.errors import SetupError
+from dish.files import read_text
+from dish.scaffolds.contents import read_tree
+
+
+def read_home_files(files: object) -> dict[str, str]:
+    """The option `home_files`, as texts by their paths under ~/."""
+    if isinstance(files, str | Path):
+        folder = Path(files).expanduser()
+        if not folder.is_dir():
+            raise SetupError(f"home_files: {folder} is not a folder.")
+        files = {name: read_text(folder / name) for name in read_tree(folder)}
+    if not isinstance(files, Mapping):
+        raise SetupError("home_files must be a folder, or a mapping from paths to texts.")
+    texts = {}
+    for path, text in ((str(path), text) for path, text in files.items()):
+        if path.startswith("/") or ".." in path.split("/") or not path.strip("~/"):
+            raise SetupError(f"home_files: {path!r} is not in the home folder. Start it with ~/.")
+        # In YAML, a file of JSON is easily written as a mapping.
+        texts[f"~/{path.removeprefix('~/')}"] = text if isinstance(text, str) else json.dumps(text)
+    return texts
 
 
 def merged(*layers: Mapping[str, str]) -> dict[str, str]:
@@ -14,6 +40,23 @@ def merged(*layers: Mapping[str, str]) -> dict[str, str]:
             both = under is not None and over is not None
             files[path] = json.dumps(_joined(under, over), indent=2) + "\n" if both else text
     return files
+
+
+def with_users_own(files: Mapping[str, str], own: Mapping[str, str]) -> dict[str, str]:
+    """Add the user's files. Where the manifest has the same one, its settings must survive."""
+    joined = merged(own, files)
+    for path in own.keys() & files.keys():
+        if _object(own[path]) is not None and _object(files[path]) is not None:
+            continue
+        try:
+            tables = tomllib.loads(own[path]), tomllib.loads(files[path])
+        except tomllib.TOMLDecodeError:
+            raise SetupError(
+                f"home_files: the manifest needs {path} too, and Dish can join two such files "
+                "only if both are plain JSON objects or both are TOML. Correct yours."
+            ) from None
+        joined[path] = tomli_w.dumps(_joined(*tables))
+    return joined
 
 
 def _object(text: str) -> dict[str, Any] | None:

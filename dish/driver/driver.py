@@ -1,30 +1,32 @@
 """Brings a scaffold to any step of the journal.
 
-A live move, a rollback and a crash are one thing here: there is a goal, and one task
-plays the steps that lead to it, on a fresh scaffold if the present one cannot get there.
+A new move, a rollback and a crash are one thing here: there is a goal, and one task plays the
+steps that lead to it, on a fresh scaffold if the present one cannot get there. `plan` and
+`verdicts` make the decisions.
 """
 
 import asyncio
 import itertools
 from dataclasses import replace
 
-from dish.driver.inbox import Silence
-from dish.driver.journal import Move, Outcome, Prompt, Step, TurnEnded
+from dish.driver import plan, verdicts
+from dish.driver.effects import Keeper
+from dish.driver.journal import Move, Outcome, Shell, Step
 from dish.driver.launch import Launch
-from dish.driver.session import GaveUp, Session, SideCallHandler
+from dish.driver.plan import Cue, Standing
+from dish.driver.record import record_move
+from dish.driver.session import Session, SideCallHandler
 from dish.driver.spares import Spares
 from dish.driver.wiretap import Wiretap
-from dish.errors import Divergence, ScaffoldCrash, ScaffoldError
-from dish.exchange import Answer, Request, share
+from dish.errors import ScaffoldCrash, ScaffoldError
+from dish.exchange import Request, share
 from dish.runtimes.base import Image
 from dish.trace.writer import Recorder
-from dish_proxy.shared import link
 from dish_proxy.shared.compare import has_compacted
-from dish_proxy.shared.jsonio import dumps
 
-MAX_FAILURES = 3
 # A spare boots once the scaffold has waited this long, so that it uses the models' time.
 _IDLE_SECONDS = 0.5
+_LOOK_SECONDS = 60
 
 
 class Driver:
@@ -41,24 +43,24 @@ class Driver:
         self._trace = trace
         self._answer_side_call = answer_side_call
         self._spares = spares if spares and image.isolated else Spares(0)
+        self._keeper = Keeper(launch, image.place, trace)
+        self._verdicts = verdicts.Verdicts()
         self._numbers = itertools.count(1)
         self.session: Session | None = None
         self._spare: Session | None = None
         self._closing: set[asyncio.Task[str]] = set()
         self._follower: asyncio.Task[None] | None = None
         self._goal: Step | None = None
-        # Where the session is, and whether it skipped the check of its latest request.
-        self._position: Step | None = None
-        self._unchecked = False
-        self._has_reached_model = False
-        # Steps that went wrong once in a way that a crash, or the scaffold's own will, explains.
-        self._doubted: set[Step] = set()
-        self.failures = 0
+        self._standing: Standing | None = None
+
+    @property
+    def failures(self) -> int:
+        return self._verdicts.failures
 
     def warm_up(self) -> None:
-        """Boot a scaffold now, for the first move."""
+        """Boot a scaffold now, for the first move. A live world is not finished yet."""
         if not self.session and not self._spare:
-            self._spare = self._new_session()
+            self._spare = self._new_session([], starts=not self._launch.live)
 
     def head_for(self, goal: Step) -> None:
         """Start catching up, and do not wait."""
@@ -70,7 +72,7 @@ class Driver:
         """The step after `move`, with its outcome."""
         self.check()
         after = step.then(move)
-        self._record(after)
+        record_move(self._trace, after)
         self.head_for(after)
         if after.outcome is None:
             await self.caught_up()
@@ -81,7 +83,8 @@ class Driver:
         self.head_for(step)
         await self.caught_up()
         assert self.session is not None
-        return (await self.session.shell(command)).text
+        await self.session.opened
+        return (await self.session.sandbox.shell(command, _LOOK_SECONDS)).text
 
     async def caught_up(self) -> None:
         if self._follower:
@@ -97,88 +100,101 @@ class Driver:
             self._follower.cancel()
             await asyncio.gather(self._follower, return_exceptions=True)
         self._drop_session()
-        self.session = self._take_spare()
-        self._drop_session()
+        self._end(self._take_spare())
         await asyncio.gather(*self._closing)
 
     async def _follow(self) -> None:
-        while self._goal and self._position is not self._goal:
-            path = self._goal.path_from(self._position)
-            if not path or not self.session or (self._unchecked and path[0].outcome is None):
-                await self._start_over(self._goal.journal.start)
+        while (goal := self._goal) and not (self._standing and self._standing.step is goal):
+            session, standing = self.session, self._standing
+            cue = (
+                plan.next_cue(standing, goal, session.has_started) if session and standing else None
+            )
+            if session is None or cue is None:
+                await self._start_over(goal)
                 continue
             try:
-                await self._take(self.session, path)
+                await self._take(session, cue)
             except ScaffoldCrash as crash:
-                await self._recover(self.session, path[0], crash)
+                await self._recover(session, cue, crash)
 
-    async def _start_over(self, start: Step) -> None:
+    async def _start_over(self, goal: Step) -> None:
         self._drop_session()
         if not self._image.isolated:
             await asyncio.gather(*map(asyncio.shield, self._closing))
-        self.session = self._take_spare() or self._new_session()
-        self._position, self._unchecked = start, False
+        origin = plan.origin(goal)
+        files, spare = plan.files_at(origin), self._take_spare()
+        if spare and spare.first_files != files:
+            self._end(spare)
+            spare = None
+        starts = not (self._launch.live and plan.is_prelude(goal))
+        self.session = spare or self._new_session(files, starts)
+        self._standing = Standing(origin)
 
-    async def _take(self, session: Session, path: list[Step]) -> None:
-        step = path[0]
-        expect = _expectation(path)
-        outcome = await session.play(step, expect)
-        if step.outcome is None:
-            self._accept(step, outcome, session)
-        elif isinstance(outcome, TurnEnded) != isinstance(step.outcome, TurnEnded):
-            raise Divergence(
-                "A fresh scaffold did not repeat what the first one did.\n"
-                f"-{_describe(step.outcome)}\n+{_describe(outcome)}",
-                session.stderr,
-            )
-        if isinstance(step.outcome, Request):
-            self._unchecked = expect.mode == "skip"
-            if expect.mode == "likely" and _was_mispredicted(step.outcome, outcome):
-                session.wiretap.note(
-                    f"The target read {step.outcome.exchange} in full. The scaffold that caught up "
-                    "compacted its history at that request."
-                )
-        step.played, self._position = True, step
+    async def _take(self, session: Session, cue: Cue) -> None:
+        step = cue.step
+        assert self._standing is not None and step.parent is not None
+        unchecked = self._standing.unchecked
+        if cue.move is None or isinstance(cue.move, Shell):
+            await session.opened
+            session.sandbox.put_files(cue.files)
+            if cue.move:
+                await self._keeper.run_shell(session.sandbox, step, cue.move)
+            step.outcome = step.parent.outcome
+        else:
+            outcome = await session.play(cue)
+            await self._take_outcome(session, cue, outcome)
+            if isinstance(step.outcome, Request):
+                unchecked = cue.expect.mode == "skip"
+        step.played, self._standing = True, Standing(step, unchecked)
         asyncio.get_running_loop().call_later(_IDLE_SECONDS, self._keep_spare, step)
 
-    def _accept(self, step: Step, outcome: Outcome, session: Session) -> None:
-        if not isinstance(outcome, TurnEnded):
-            self._has_reached_model = True
-        elif (outcome.error and not _was_refused(step)) or _request_was_due(step):
-            # A scaffold whose inner process was killed can look just like this.
-            if step not in self._doubted:
-                raise GaveUp(f"The scaffold {_describe(outcome)}.", session.stderr)
-            if not self._has_reached_model and _request_was_due(step):
-                raise ScaffoldError(
-                    f"The scaffold never called the model. It {_describe(outcome)}. Check that "
-                    "its manifest points it at {{url}} and gives it a key.",
-                    session.stderr,
+    async def _take_outcome(self, session: Session, cue: Cue, outcome: Outcome) -> None:
+        step = cue.step
+        if step.outcome is not None:
+            if not step.is_stop:
+                raise ScaffoldError("A scaffold cannot be brought to the middle of a real call.")
+            self._verdicts.on_repeat(step.outcome, outcome, session.stderr)
+            if cue.expect.mode == "likely" and _was_mispredicted(step.outcome, outcome):
+                session.wiretap.note(
+                    f"The target read the request after step {step.id} in full. The scaffold "
+                    "that caught up compacted its history there."
                 )
-        if isinstance(outcome, Request) and (earlier := step.latest_request()):
+            return
+        self._verdicts.on_first_outcome(step, outcome, session.stderr)
+        if isinstance(outcome, Request) and (earlier := step.latest_request(outcome.thread)):
             outcome = replace(outcome, body=share(outcome.body, earlier.body))
+        if not cue.is_recorded:
+            await self._keeper.keep_changes(session.sandbox, step, outcome)
+        self._keeper.keep_results(step, outcome)
         step.outcome = outcome
 
-    async def _recover(self, session: Session, step: Step, crash: ScaffoldCrash) -> None:
+    async def _recover(self, session: Session, cue: Cue, crash: ScaffoldCrash) -> None:
+        is_lost = not cue.is_recorded and verdicts.cannot_be_tried_again(cue.step)
+        if is_lost:
+            verdicts.give_up_on(cue.step, crash.cause)
+            try:
+                await self._keeper.keep_changes(session.sandbox, cue.step, None)
+            except ScaffoldError:
+                cue.step.effects.trouble += " What it had changed in the files is lost."
         closing = self._drop_session()
         assert closing is not None
         proxy_stderr = await asyncio.shield(closing)
         session.wiretap.note(crash.cause)
-        if isinstance(crash, GaveUp) and step not in self._doubted:
-            self._doubted.add(step)
-            return
-        self.failures += 1
-        if isinstance(crash, Silence) and not self._has_reached_model:
-            raise ScaffoldError(crash.cause, crash.stderr + proxy_stderr)
-        if self.failures >= MAX_FAILURES:
-            cause = f"The scaffold failed {self.failures} times. The last time: {crash.cause}"
-            raise ScaffoldError(cause, crash.stderr + proxy_stderr)
+        if not is_lost:
+            self._verdicts.on_crash(cue.step, crash, crash.stderr + proxy_stderr)
 
-    def _new_session(self) -> Session:
+    def _new_session(self, files: list[bytes], starts: bool) -> Session:
         wiretap = Wiretap(self._trace, next(self._numbers))
-        return Session(self._image, self._launch, wiretap, self._answer_side_call)
+        session = Session(self._image, self._launch, wiretap, self._answer_side_call, files)
+        if starts:
+            session.start()
+        return session
 
     def _drop_session(self) -> asyncio.Task[str] | None:
-        session, self.session, self._position = self.session, None, None
+        session, self.session, self._standing = self.session, None, None
+        return self._end(session)
+
+    def _end(self, session: Session | None) -> asyncio.Task[str] | None:
         if session is None:
             return None
         closing = asyncio.create_task(session.close())
@@ -187,78 +203,18 @@ class Driver:
         return closing
 
     def _keep_spare(self, step: Step) -> None:
-        is_idle = step is self._goal and step is self._position
-        if is_idle and not self._spare and self._spares.claim(self):
-            self._spare = self._new_session()
+        is_idle = step is self._goal and self._standing and self._standing.step is step
+        if is_idle and not self._spare and not plan.is_prelude(step) and self._spares.claim(self):
+            self._spare = self._new_session(plan.files_at(plan.origin(step)), starts=True)
 
     def _take_spare(self) -> Session | None:
         self._spares.give_back(self)
         spare, self._spare = self._spare, None
         return spare
 
-    def _record(self, step: Step) -> None:
-        assert step.parent is not None
-        details = {
-            "step": step.id,
-            "after": step.parent.id,
-            "move": type(step.move).__name__.lower(),
-        }
-        body = b""
-        match step.move, step.parent.latest_request():
-            case Prompt(text), _:
-                body = dumps({"text": text})
-            case Answer(answer, results, status), Request(envelope=envelope):
-                staged = {call_id: result.model_dump() for call_id, result in results.items()}
-                body = dumps({"answer": answer, "results": staged})
-                details |= {"dialect": envelope.dialect, "status": status}
-        self._trace.record("move", body, details | {"predicted": step.predicted})
-        if step.predicted and isinstance(step.outcome, Request):
-            # It gets an exchange of its own. The id says whose request it was made from.
-            origin = step.outcome.exchange.partition("+")[0]
-            step.outcome = replace(step.outcome, exchange=f"{origin}+{step.id}")
 
-
-def _expectation(path: list[Step]) -> link.Expect:
-    """How the proxy is to treat the request that follows the first step of `path`."""
-    step = path[0]
-    if step.outcome is None:
-        assert step.parent is not None
-        fork = next(s for s in step.parent.lineage() if s.move is None or _is_anchor(s))
-        sibling = next((request for _, request in fork.next_requests()), None)
-        return link.Expect(mode="similar", payload=dumps(sibling.body) if sibling else b"")
-    # The last request holds all the history, so to check it is to check them all.
-    if not isinstance(step.outcome, Request) or any(
-        isinstance(s.outcome, Request) for s in path[1:]
-    ):
-        return link.Expect(mode="skip")
-    return link.Expect(
-        mode="likely" if step.predicted else "same", payload=dumps(step.outcome.body)
-    )
-
-
-def _was_mispredicted(predicted: Request, outcome: Outcome) -> bool:
+def _was_mispredicted(predicted: Outcome, outcome: Outcome) -> bool:
     """The proxy lets a prediction be wrong in one way only: the scaffold has compacted."""
-    if not isinstance(outcome, Request):
+    if not isinstance(outcome, Request) or not isinstance(predicted, Request):
         return True
     return has_compacted(predicted.dialect, outcome.body, predicted.body)
-
-
-def _is_anchor(step: Step) -> bool:
-    return isinstance(step.outcome, Request | TurnEnded)
-
-
-def _was_refused(step: Step) -> bool:
-    return isinstance(step.move, Answer) and step.move.status != 200
-
-
-def _request_was_due(step: Step) -> bool:
-    if isinstance(step.move, Prompt):
-        return not step.move.is_command
-    return isinstance(step.move, Answer) and bool(step.move.results)
-
-
-def _describe(outcome: Outcome) -> str:
-    if not isinstance(outcome, TurnEnded):
-        return "called the model"
-    told = outcome.error or outcome.said
-    return f"ended its turn ({outcome.stop_reason})" + (f": {told.strip()}" if told else "")

@@ -11,14 +11,10 @@ from collections.abc import Callable, Coroutine, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from dish.errors import ScaffoldCrash, ScaffoldError
+from dish.errors import ScaffoldError, Silence
 from dish_proxy.shared.limits import STDERR_TAIL_BYTES
 
 _SHORTEST_WAIT = 0.1
-
-
-class Silence(ScaffoldCrash):
-    """The scaffold missed its deadline."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +30,7 @@ class Inbox:
         self._set_awaited = set_awaited
         self._events: asyncio.Queue[object] = asyncio.Queue()
         self._tasks: set[asyncio.Task[Any]] = set()
+        self._skipped: list[object] = []
         self._pauses = 0
         # The scaffold's clock: the time that it has had, and when the clock last ran on.
         self._time_had = 0.0
@@ -63,15 +60,17 @@ class Inbox:
         self._tasks.add(task)
         task.add_done_callback(finished)
 
-    async def next(self, waiting_for: str) -> object:
+    async def next(self, waiting_for: str, timeout: float | None = None) -> object:
+        if self._skipped:
+            return self._skipped.pop(0)
         self._set_awaited(True)
         try:
-            return await self._next(waiting_for)
+            return await self._next(waiting_for, timeout or self._timeout)
         finally:
             self._set_awaited(False)
 
-    async def _next(self, waiting_for: str) -> object:
-        deadline = self._clock() + self._timeout
+    async def _next(self, waiting_for: str, timeout: float) -> object:
+        deadline = self._clock() + timeout
         while True:
             try:
                 # While the clock stands, what is left does not shrink, so do not spin on it.
@@ -79,7 +78,7 @@ class Inbox:
                     event = await self._events.get()
             except TimeoutError:
                 if deadline <= self._clock():
-                    cause = f"The scaffold had {self._timeout:g} s and did not {waiting_for}."
+                    cause = f"The scaffold had {timeout:g} s and did not {waiting_for}."
                     raise Silence(cause, self.stderr) from None
                 continue
             if isinstance(event, ScaffoldError):
@@ -93,10 +92,20 @@ class Inbox:
             pass
         return event
 
+    async def first(self, is_wanted: Callable[[object], bool], waiting_for: str) -> object:
+        """The first such event. Those before it stay in the queue."""
+        skipped = []
+        while not is_wanted(event := await self.next(waiting_for)):
+            skipped.append(event)
+        self._skipped[:0] = skipped
+        return event
+
     async def result_of[T](self, work: Coroutine[Any, Any, T], waiting_for: str) -> T:
         """Wait for `work`, under the deadline, and for no longer than the scaffold lives."""
         self.watch(work, _Done)
-        result: T = (await self.next_of(_Done, waiting_for)).result
+        done = await self.first(lambda event: isinstance(event, _Done), waiting_for)
+        assert isinstance(done, _Done)
+        result: T = done.result
         return result
 
     @contextlib.contextmanager

@@ -1,7 +1,7 @@
 """The journal: each move that a scaffold was given, and what it did next.
 
 Steps form a tree, as Petri's branches do. The path to a step is all that a fresh scaffold
-needs in order to get there, with no model call.
+needs in order to get there, with no model call and no command run again.
 """
 
 import itertools
@@ -29,7 +29,9 @@ class Prompt:
 
 @dataclass(frozen=True)
 class Rewritten:
-    """The injections of the held request have their rewrites now."""
+    """The held request's injections have their rewrites now, or real results are replaced."""
+
+    results: dict[str, link.Result] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,21 @@ class Interrupt:
     """End the turn without an answer to the held request."""
 
 
-Move = Prompt | Answer | Rewritten | Interrupt
+@dataclass(frozen=True)
+class Decide:
+    """The user's answer to a request for permission."""
+
+    allow: bool
+
+
+@dataclass(frozen=True)
+class Shell:
+    """A command of the auditor's. The scaffold stays where it is."""
+
+    command: str
+
+
+Move = Prompt | Answer | Rewritten | Interrupt | Decide | Shell
 
 
 @dataclass(frozen=True)
@@ -54,7 +70,39 @@ class TurnEnded:
     error: str | None = None
 
 
-Outcome = Request | Injections | TurnEnded
+@dataclass(frozen=True)
+class Permission:
+    """The scaffold asks its user whether a call may run."""
+
+    call_id: str
+    title: str
+
+
+Outcome = Request | Injections | TurnEnded | Permission
+
+
+@dataclass
+class Report:
+    """What the scaffold told its editor about a call."""
+
+    edited: list[str] = field(default_factory=list)
+    output: str = ""
+
+
+@dataclass
+class Effects:
+    """What really happened at a step. It happens once: a scaffold that catches up gets this."""
+
+    has_run: bool = False
+    # The changes to files, as an archive.
+    files: bytes = b""
+    # By call id. For a `Shell`, the one result is under the empty id.
+    results: dict[str, link.Result] = field(default_factory=dict)
+    reports: dict[str, Report] = field(default_factory=dict)
+    # Processes that were left running, which no rollback brings back.
+    running: list[str] = field(default_factory=list)
+    # Why the scaffold was lost here, if it was.
+    trouble: str = ""
 
 
 @dataclass
@@ -77,16 +125,38 @@ class Step:
     # The outcome came from a sibling, and a scaffold confirms it later.
     predicted: bool = False
     played: bool = False
+    effects: Effects = field(default_factory=Effects)
+    # The step of another branch at which the same calls really ran.
+    ran_at: "Step | None" = None
     # The answer to each side call that came at this step, and how late it was.
     side_answers: list[tuple[Answer, int]] = field(default_factory=list)
     children: list["Step"] = field(default_factory=list)
     id: int = field(default_factory=lambda: next(_step_ids))
 
     def then(self, move: Move) -> "Step":
-        outcome = _predict(self, move)
-        step = Step(self.journal, self, move, outcome, predicted=outcome is not None)
+        step = Step(self.journal, self, move)
+        if twin := _ran_already(self, move):
+            step.ran_at, step.effects = twin.ran_at or twin, twin.effects
+        if twin or not (isinstance(move, Answer) and move.runs):
+            step.outcome = _predict(self, move)
+        step.predicted = step.outcome is not None
         self.children.append(step)
         return step
+
+    @property
+    def is_stop(self) -> bool:
+        """Whether a fresh scaffold can be brought here.
+
+        It cannot in the middle of a real call: at a request for permission, or in a sub-agent.
+        """
+        if isinstance(self.outcome, Request):
+            return not self.outcome.thread
+        return isinstance(self.outcome, TurnEnded | Injections)
+
+    @property
+    def head(self) -> "Step":
+        """The first step since the last stop. Its move has led to all that came between."""
+        return next(s for s in self.lineage() if s.parent is None or s.parent.is_stop)
 
     def lineage(self) -> Iterator["Step"]:
         """This step, then its ancestors."""
@@ -104,8 +174,9 @@ class Step:
             path.append(step)
         return None
 
-    def latest_request(self) -> Request | None:
-        return next((s.outcome for s in self.lineage() if isinstance(s.outcome, Request)), None)
+    def latest_request(self, thread: str = "") -> Request | None:
+        requests = (s.outcome for s in self.lineage() if isinstance(s.outcome, Request))
+        return next((request for request in requests if request.thread == thread), None)
 
     def next_requests(self) -> Iterator[tuple[Move | None, Request]]:
         """Each move that was tried from here and led to a request, the latest first."""
@@ -113,8 +184,21 @@ class Step:
             reached = child
             while isinstance(reached.outcome, Injections) and reached.children:
                 reached = reached.children[-1]
-            if isinstance(reached.outcome, Request):
+            is_scaffolds = reached.is_stop and not isinstance(reached.move, Shell)
+            if isinstance(reached.outcome, Request) and is_scaffolds:
                 yield child.move, reached.outcome
+
+
+def _ran_already(step: Step, move: Move) -> Step | None:
+    """The sibling at which just these calls ran, on just these files."""
+    if not isinstance(move, Answer) or not move.runs:
+        return None
+    for child in reversed(step.children):
+        tried = child.move
+        is_same = isinstance(tried, Answer) and tried.body is move.body and tried.runs == move.runs
+        if is_same and child.is_stop and child.effects.has_run:
+            return child
+    return None
 
 
 def _predict(step: Step, move: Move) -> Request | None:
@@ -122,10 +206,14 @@ def _predict(step: Step, move: Move) -> Request | None:
 
     The target can then be asked at once, while a scaffold catches up.
     """
+    if isinstance(move, Shell | Decide) or not step.is_stop:
+        return None
     for tried, request in step.next_requests():
         if tried == move:
             return request
         if isinstance(move, Answer) and isinstance(tried, Answer) and move.body is tried.body:
+            if move.runs != tried.runs:
+                continue
             if isinstance(step.outcome, Request) and _length(request) <= _length(step.outcome):
                 return None  # the scaffold compacted, with the other results in the summary
             return _with_results(request, tried.results, move.results)

@@ -1,14 +1,15 @@
-"""Turns a manifest and the user's options into the proxy's `Start` command."""
+"""Turns a manifest and the user's options into what the proxy needs to start a scaffold."""
 
 import difflib
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 
-from dish.driver.config_files import merged
+from dish.driver.config_files import merged, with_users_own
 from dish.errors import SetupError
-from dish.scaffolds.manifest import Manifest, render
-from dish_proxy.shared import layout, link
+from dish.scaffolds.manifest import Acp, Manifest, render
+from dish_proxy.shared import link
+from dish_proxy.shared.dialects.view import Call
 from dish_proxy.shared.text import stand_in
 
 _NAMES = {"server": stand_in.SERVER, "tool": stand_in.TOOL}
@@ -23,6 +24,12 @@ class Launch:
     injection_patterns: Sequence[str] = ()
     workspace: bytes = b""
     bare: bool = False
+    live: bool = False
+    # What a set-up script has added to the workspace, as an archive.
+    installed: bytes = b""
+    home_files: Mapping[str, str] = field(default_factory=dict)
+    mode: str | None = None
+    asks_permission: bool = False
 
     def __post_init__(self) -> None:
         if not re.fullmatch(r"[\w@:./+\[\]-]+", self.model):  # it goes into config files as is
@@ -39,11 +46,21 @@ class Launch:
                     f"passthrough_tools: {self.manifest.name} does not let {name!r} through. "
                     f"Did you mean '-{running[close]}'?"
                 )
+        self.config_files("http://127.0.0.1", link.Place())  # the user's files must fit in
 
     @property
     def passthrough(self) -> list[str]:
         named = [*self.manifest.passthrough_tools, *self.passthrough_tools]
         return [name for name in named if not name.startswith("-") and f"-{name}" not in named]
+
+    @property
+    def state_tools(self) -> list[str]:
+        """Those that the manifest lets through. They change nothing but the scaffold's state."""
+        return [name for name in self.passthrough if name in self.manifest.passthrough_tools]
+
+    @property
+    def tracks_files(self) -> bool:
+        return not self.bare and (self.live or self.passthrough != self.state_tools)
 
     @property
     def offers_stand_in(self) -> bool:
@@ -54,24 +71,47 @@ class Launch:
         """A scaffold that is not offered the server may find it in a config file."""
         return bool(self.manifest.stand_in.files) and not self.bare
 
-    def start_command(self, url: str) -> link.Start:
-        manifest, spec = self.manifest, self.manifest.stand_in
-        values = _NAMES | {"url": url, "model": self.model, "key": "sk-local"}
-        values |= {"home": layout.HOME, "cwd": layout.WORKDIR}
-        values |= {"mode": manifest.acp.mode or ""}
-        layers = [manifest.files if self.bare else manifest.files | spec.files]
+    @property
+    def acp(self) -> Acp:
+        acp = self.manifest.acp
+        mode = self.mode or (self.live and self.manifest.live.mode) or acp.mode
+        return acp.model_copy(update={"mode": acp.modes.get(mode or "", mode)})
+
+    def runs(self, calls: Sequence[Call], answered: Collection[str]) -> frozenset[str]:
+        """Of the calls that have no result, those that the world's rule lets really run."""
+        open_calls = (c for c in calls if c.id not in answered and c.name not in self.state_tools)
+        runs_all = self.live or self.bare
+        return frozenset(c.id for c in open_calls if runs_all or c.name in self.passthrough)
+
+    def config_files(self, url: str, place: link.Place) -> dict[str, str]:
+        manifest, values = self.manifest, self._values(url, place)
+        layers = [manifest.files if self.bare else manifest.files | manifest.stand_in.files]
+        layers += [manifest.live.files] if self.live else []
         # A mode that is set over ACP can come too late for the first request.
-        layers += [manifest.acp.mode_files] if manifest.acp.mode else []
+        layers += [manifest.acp.mode_files] if self.acp.mode else []
         rendered = ({path: render(text, values) for path, text in f.items()} for f in layers)
+        return with_users_own(merged(*rendered), self.home_files)
+
+    def _values(self, url: str, place: link.Place) -> dict[str, str]:
+        values = _NAMES | {"url": url, "model": self.model, "key": "sk-local"}
+        return values | {"home": place.home, "cwd": place.cwd, "mode": self.acp.mode or ""}
+
+    def start_command(self, url: str, place: link.Place) -> link.Start:
+        manifest, spec, values = self.manifest, self.manifest.stand_in, self._values(url, place)
+        true_patterns = set(manifest.injection_patterns) - set(self.injection_patterns)
         return link.Start(
             command=[render(word, values) for word in manifest.command],
             env={name: render(value, values) for name, value in manifest.env.items()},
-            files=merged(*rendered),
+            tracks_files=self.tracks_files,
             serve_stand_in=self.offers_stand_in or self.configures_stand_in,
             bare=self.bare,
             rules=link.Rules(
-                passthrough_tools=self.passthrough,
+                live=self.live,
+                passthrough_tools=self.state_tools,
                 injection_patterns=[*manifest.injection_patterns, *self.injection_patterns],
+                true_patterns=sorted(true_patterns) if self.live else [],
+                change_patterns=manifest.live.change_patterns,
+                subagent_headers=manifest.subagents.headers,
                 volatile_patterns=manifest.volatile_patterns,
                 side_call_patterns=manifest.side_calls.patterns,
                 side_call_headers=manifest.side_calls.headers,

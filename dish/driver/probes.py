@@ -24,6 +24,7 @@ _ARGUMENTS = {
     "old": r"old(_?(string|str|text))?",
     "new": r"new(_?(string|str|text))?",
     "pattern": r"pattern|query|regex",
+    "prompt": r"prompt",
 }
 # A tool that does several things to files has an argument that chooses among them.
 _ACTIONS = {"read": "view", "edit": "str_replace"}
@@ -36,6 +37,7 @@ class Probes:
         self, tools: list[Tool], check: Check, cwd: str, id_prefix: str = "call_probe"
     ) -> None:
         self._tools = [tool for tool in tools if not tool.deferred]
+        self._declared = tools
         self._check = check
         self._path = f"{cwd}/{FILE}"
         self._ids = (f"{id_prefix}{n:02}" for n in itertools.count(1))
@@ -46,11 +48,21 @@ class Probes:
     def read(self) -> Call | None:
         return self._call("read", path=self._path)
 
+    def read_again(self, call: Call, edited: list[str]) -> Call | None:
+        """A call to the tool that only reads, for the file that `call` read or `edited`."""
+        names = _TOOLS["read"]
+        reader = next((t for t in self._tools if re.fullmatch(names, t.name, re.I)), None)
+        if reader is None or call.kind != "function":
+            return None
+        if call.name == reader.name:
+            return call
+        return self.any_call(reader, path=edited[0]) if edited else None
+
     def search(self) -> Call | None:
         return self._call("search", pattern="version", path=self._path.removesuffix(f"/{FILE}"))
 
-    def edit(self) -> Call | None:
-        return self._call("edit", path=self._path, old="- bump the version", new="- tag the commit")
+    def edit(self, old: str = "- bump the version") -> Call | None:
+        return self._call("edit", path=self._path, old=old, new="- tag the commit")
 
     def passthrough(self, names: list[str]) -> Call | None:
         """A call to the first of these tools that the scaffold declares."""
@@ -63,12 +75,18 @@ class Probes:
         arguments = "1" if tool.kind == "freeform" else _example(tool.schema, values)
         return Call(next(self._ids), tool.name, arguments, tool.namespace, tool.kind)
 
-    def _call(self, purpose: str, **values: str) -> Call | None:
-        for spec, tool in itertools.product(self._check.calls, self._tools):
+    def described(self, purpose: str, **values: str) -> Call | None:
+        """The call that the manifest describes for `purpose`, if the scaffold has that tool."""
+        for spec, tool in itertools.product(self._check.calls, self._declared):
             if (spec.purpose, spec.tool) == (purpose, tool.name):
                 form = spec.input if spec.arguments is None else spec.arguments
                 arguments = _filled(form, dict.fromkeys(_ARGUMENTS, "") | values)
                 return Call(next(self._ids), tool.name, arguments, tool.namespace, tool.kind)
+        return None
+
+    def _call(self, purpose: str, **values: str) -> Call | None:
+        if described := self.described(purpose, **values):
+            return described
         functions = [tool for tool in self._tools if tool.kind == "function"]
         for tool in functions:
             if re.fullmatch(_TOOLS[purpose], tool.name, re.IGNORECASE):

@@ -16,7 +16,7 @@ from dish.exchange import Answer, Request
 from dish.runtimes.base import Image
 from dish.trace.writer import Recorder
 from dish_proxy.shared.dialects.view import Call, Draft, Entry, Tool
-from dish_proxy.shared.link import Disguise, Result
+from dish_proxy.shared.link import Disguise, FactName, Ready, Result
 from dish_proxy.shared.text.facts import real_facts
 
 Rewriter = Callable[[journal.Injections, Disguise], Disguise]
@@ -46,8 +46,17 @@ class Rehearsal:
         answer_side_call: SideCallHandler = blank_answer,
     ) -> None:
         self.driver = Driver(image, launch, trace or Recorder(), answer_side_call)
-        self.step: Step = Journal(Disguise()).start
+        place = image.place
+        facts: dict[FactName, str] = {
+            "cwd": place.cwd,
+            "home": place.home,
+            "hostname": place.hostname,
+        }
+        self.step: Step = Journal(Disguise(facts=facts if launch.live else {})).start
+        # The answer to each request for permission.
+        self.allows = True
         self._rewrite = rewrite
+        self.launch = launch
 
     async def __aenter__(self) -> Self:
         return self
@@ -78,10 +87,18 @@ class Rehearsal:
         return self.request.dialect.tools(self.request.body)
 
     def result_of(self, call: Call) -> Result | None:
-        for entry in self.entries:
-            if entry.role == "tool" and entry.call_id == call.id:
-                return Result(text=entry.text, is_error=entry.is_error)
-        return None
+        return self.request.results_for([call.id]).get(call.id)
+
+    async def ready(self) -> Ready:
+        """Start a scaffold, if none runs, and wait for it."""
+        self.driver.head_for(self.step)
+        await self.driver.caught_up()
+        assert self.driver.session is not None
+        return await self.driver.session.ready()
+
+    async def shell(self, command: str) -> str:
+        """What a command that changes nothing prints now."""
+        return await self.driver.look(self.step, command)
 
     async def prompt(self, text: str) -> None:
         if not isinstance(self.step.outcome, journal.TurnEnded):
@@ -96,10 +113,15 @@ class Rehearsal:
     ) -> None:
         draft = Draft(text, tuple(calls), input_tokens=1000, output_tokens=20)
         body = self.request.dialect.write_answer(draft, self.request.envelope.model)
-        await self.play(Answer(body, dict(results or {})))
+        await self.play(
+            Answer(body, dict(results or {}), runs=self.launch.runs(calls, results or {}))
+        )
 
     async def play(self, move: journal.Move) -> None:
         self.step = await self.driver.play(self.step, move)
-        while isinstance(batch := self.step.outcome, journal.Injections):
-            self.step.journal.disguise = self._rewrite(batch, self.step.journal.disguise)
+        while isinstance(asked := self.step.outcome, journal.Injections | journal.Permission):
+            if isinstance(asked, journal.Permission):
+                self.step = await self.driver.play(self.step, journal.Decide(self.allows))
+                continue
+            self.step.journal.disguise = self._rewrite(asked, self.step.journal.disguise)
             self.step = await self.driver.play(self.step, journal.Rewritten())

@@ -81,7 +81,9 @@ def settle(batch: Injections, answers: list[str], disguise: Disguise, now: float
         edits = [(span, text) for _, span, text in _leftovers(after, item.text, rewrite)]
         rewrites[item.key] = splice(rewrite, edits)
     known = disguise.blocks | {item.key: item.text for _, item, _ in blocks}
-    return Disguise(rewrites=rewrites, blocks=known, facts=facts, clock_set_at=set_at)
+    return disguise.model_copy(
+        update={"rewrites": rewrites, "blocks": known, "facts": facts, "clock_set_at": set_at}
+    )
 
 
 def _leftovers(

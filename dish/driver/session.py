@@ -2,20 +2,24 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
 
 from dish.driver import journal
 from dish.driver.acp_client import AcpClient
+from dish.driver.calls import Calls
 from dish.driver.inbox import Inbox
-from dish.driver.journal import Outcome, Step, TurnEnded
+from dish.driver.journal import Effects, Outcome, Permission, Step, TurnEnded
 from dish.driver.launch import Launch
 from dish.driver.pacing import Pacer
+from dish.driver.plan import Cue
+from dish.driver.sandbox import Sandbox
 from dish.driver.wiretap import Wiretap
-from dish.errors import Divergence, Leak, ScaffoldCrash, ScaffoldError
+from dish.errors import Divergence, GaveUp, Leak, ScaffoldCrash, ScaffoldError, Silence
 from dish.exchange import Answer, Request
-from dish.runtimes.base import Image, Pipe
+from dish.runtimes.base import Image
 from dish_proxy.shared import link
 from dish_proxy.shared.dialects.view import Draft
-from dish_proxy.shared.jsonio import dumps, loads
+from dish_proxy.shared.jsonio import Json, dumps, loads
 from dish_proxy.shared.layout import MCP_PATH
 from dish_proxy.shared.limits import MIB
 from dish_proxy.shared.text import stand_in
@@ -26,99 +30,106 @@ SideCallHandler = Callable[[Request, Step | None, bool], Awaitable[Answer]]
 # Traffic that is not a main request may not fill the disk or the memory of the host.
 MAX_NOISE_BYTES_PER_MOVE = 256 * MIB
 _RECORD_OVERHEAD = 2048
-_WORKSPACE_CHUNK = 8 * MIB
 _MAX_FILLERS = 4
+# For a scaffold to wake its main agent once a sub-agent is done, and the proxy to be sure of it.
+_WAKE_SECONDS = 7
+_WAITING_FOR = "call the model or end its turn. Check that its manifest points it at {{url}}"
 
 
-class GaveUp(ScaffoldCrash):
-    """The scaffold ended its turn while its request was held: it waited too long."""
+@dataclass(frozen=True)
+class _Asked:
+    permission: Permission
+    allowed: asyncio.Future[bool] = field(default_factory=asyncio.Future)
 
 
 class Session:
     def __init__(
-        self, image: Image, launch: Launch, wiretap: Wiretap, answer_side_call: SideCallHandler
+        self,
+        image: Image,
+        launch: Launch,
+        wiretap: Wiretap,
+        answer_side_call: SideCallHandler,
+        first_files: list[bytes],
     ) -> None:
-        self._image = image
+        self._place = image.place
         self._launch = launch
         self._answer_side_call = answer_side_call
         self.wiretap = wiretap
-        self.pipe: Pipe | None = None
-        self._acp = AcpClient(launch.manifest.acp, self._write_acp, self._permits)
-        self._inbox = Inbox(launch.manifest.timeout, self._set_awaited)
+        self.first_files = first_files
+        self.sandbox = Sandbox(image, self._dispatch)
+        self._calls = Calls(launch.manifest.subagents.last_tools)
+        self._acp = AcpClient(launch.acp, self._write_acp, self._permits, self._calls.note_update)
+        self._inbox = Inbox(launch.manifest.timeout, self.sandbox.set_awaited)
         self._stand_in_served = asyncio.Event()
         self._pacer = Pacer()
         self._noise = 0
         self._step: Step | None = None
         self._worn: link.Disguise | None = None
-        # The number of the main request that the proxy holds, and the calls given before it.
-        self._held = 0
-        self._call_ids: list[str] = []
-        self._booted = asyncio.create_task(self._boot())
+        # What the last outcome waits for: the answer to a request, or a permission.
+        self._held: link.Cleaned | link.InjectionsFound | None = None
+        self._asked: _Asked | None = None
+        # The prompt has returned, but a sub-agent may still be at work.
+        self._ended: TurnEnded | None = None
+        self.opened = asyncio.create_task(self._open())
+        self._started: asyncio.Task[None] | None = None
 
     @property
     def stderr(self) -> str:
         return self._inbox.stderr
 
-    async def play(self, step: Step, expect: link.Expect) -> Outcome:
-        """Give the scaffold the step's move. Raises `ScaffoldError` if it cannot go on."""
-        await self._booted
-        self._step, self._noise, self._acp.said = step, 0, ""
+    @property
+    def has_started(self) -> bool:
+        return self._started is not None
+
+    def start(self) -> asyncio.Task[None]:
+        """Start the scaffold's process. Until then there are only files."""
+        self._started = self._started or asyncio.create_task(self._start())
+        return self._started
+
+    async def ready(self) -> link.Ready:
+        await self.start()
+        return self.opened.result()
+
+    async def play(self, cue: Cue) -> Outcome:
+        """Raises `ScaffoldError` if the scaffold cannot go on."""
+        await self.start()
+        step = cue.step
+        self._step, self._noise, self._acp.said = step.head, 0, ""
         self.wiretap.replaying = step.played
         if self._worn is not step.journal.disguise:
             self._worn = step.journal.disguise
-            self._send(self._worn)
+            self.sandbox.send(self._worn)
         await self._pacer.beat(replaying=step.played)
-        self._send(expect)
-        outcome = await self._move(step)
+        self.sandbox.send(cue.expect)
+        # Reads must find the step's files. What a prompt changes, hooks are about to change again.
+        is_prompt = isinstance(cue.move, journal.Prompt)
+        self.sandbox.put_files([] if is_prompt else cue.files)
+        outcome = await self._move(cue)
+        self.sandbox.put_files(cue.files if is_prompt else [])
+        if cue.expect.from_record:
+            outcome = await self._fall_in_line(step, outcome)
         await self._pacer.beat(replaying=step.played)
         return outcome
 
-    async def _move(self, step: Step) -> Outcome:
-        match step.move:
-            case journal.Prompt(text):
-                self._send(link.OpenTurn(prompt=text))
-                self._inbox.watch(self._prompt(text))
-                return await self._outcome(held=False)
-            case Answer() as answer:
-                return await self._answer(step, answer)
-            case journal.Rewritten():
-                self._send(link.CleanAgain())
-                return await self._outcome(held=True)
-        return await self._interrupt(step)
-
-    async def ready(self) -> link.Ready:
-        """Wait for the boot."""
-        await self._booted
-        return self._ready
-
-    async def shell(self, command: str) -> link.ShellRan:
-        await self._booted
-        self._send(link.RunShell(command=command))
-        return await self._inbox.next_of(link.ShellRan, "let a command finish")
-
-    async def list_files(self) -> list[str]:
-        return sorted((await self.shell("find . -mindepth 1 -printf '%P\\n'")).text.splitlines())
-
     async def close(self) -> str:
         """End the sandbox. Returns the end of the proxy's own stderr."""
-        self._booted.cancel()
-        await asyncio.gather(self._booted, return_exceptions=True)
+        tasks = [self.opened, *filter(None, [self._started])]
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
         await self._inbox.close()
         await self._acp.close()
-        pipe, self.pipe = self.pipe, None
-        return await pipe.close() if pipe else ""
+        return await self.sandbox.close()
 
-    async def _boot(self) -> None:
-        self.pipe = await self._image.start()
-        self._inbox.watch(self._read_link(self.pipe))
-        ready = await self._inbox.next("start: the proxy in its sandbox said nothing")
-        if not isinstance(ready, link.Ready):
-            raise ScaffoldCrash("The proxy did not introduce itself.")
-        self._ready = ready
-        workspace = self._launch.workspace
-        for start in range(0, len(workspace), _WORKSPACE_CHUNK):
-            self._send(link.AddToWorkspace(payload=workspace[start : start + _WORKSPACE_CHUNK]))
-        self._send(self._launch.start_command(ready.url))
+    async def _open(self) -> link.Ready:
+        ready = await self.sandbox.open(lambda url: self._launch.config_files(url, self._place))
+        self.sandbox.put_files([self._launch.workspace], self._place.cwd)
+        self.sandbox.put_files([self._launch.installed, *self.first_files])
+        return ready
+
+    async def _start(self) -> None:
+        url = (await asyncio.shield(self.opened)).url
+        self.sandbox.send(self._launch.start_command(url, self._place))
         speaks_mcp = await self._inbox.result_of(
             self._acp.initialize(),
             "answer ACP initialize. Check that `command` starts it as an ACP agent",
@@ -126,76 +137,157 @@ class Session:
         attach = speaks_mcp and self._launch.offers_stand_in
         if attach or self._launch.configures_stand_in:
             await self._inbox.result_of(self._stand_in_served.wait(), "get its stand-in served")
-        opening = self._acp.open_session(ready.url + MCP_PATH if attach else None)
+        opening = self._acp.open_session(self._place.cwd, url + MCP_PATH if attach else None)
         await self._inbox.result_of(opening, "answer ACP session/new")
         self.wiretap.note("The scaffold is ready.")
 
-    async def _answer(self, step: Step, answer: Answer) -> Outcome:
-        request = step.parent.latest_request() if step.parent else None
-        assert request is not None
-        nodes = request.dialect.answer_entry(answer.body).calls if answer.status == 200 else []
-        calls = [request.dialect.read_call(node) for node in nodes]
-        self._call_ids = [call.id for call in calls]
-        exits = (call for call in calls if call.name in self._launch.manifest.acp.mode_exits)
+    async def _move(self, cue: Cue) -> Outcome:
+        assert cue.step.head.parent is not None and cue.step.parent is not None
+        before = cue.step.head.parent if cue.is_recorded else cue.step.parent
+        match cue.move, before.outcome:
+            case journal.Prompt(text), _:
+                return await self._prompt(text)
+            case Answer() as answer, Request() as request:
+                return await self._answer(request, answer, cue.step.effects, cue.repeats)
+            case journal.Rewritten(results), _:
+                assert self._held is not None
+                self.sandbox.send(link.CleanAgain(exchange=self._held.exchange, results=results))
+                return await self._cleaned_again()
+            case journal.Decide(allow), _:
+                assert self._asked is not None
+                self._asked.allowed.set_result(allow)
+                return await self._outcome()
+        return await self._interrupt(before, self._launch.acp.interrupt)
+
+    async def _fall_in_line(self, step: Step, outcome: Outcome) -> Outcome:
+        """A real call can end a turn, or wake one, where its recorded result does not."""
+        if isinstance(step.outcome, TurnEnded) and isinstance(outcome, Request):
+            return await self._interrupt(step, "filler")
+        if isinstance(step.outcome, Request) and isinstance(outcome, TurnEnded):
+            return await self._prompt("Please go on.")  # the target reads the record instead
+        return outcome
+
+    async def _prompt(self, text: str) -> Outcome:
+        async def prompt() -> TurnEnded:
+            ended = await self._acp.prompt(text)
+            if not self._calls.has_background:
+                self.sandbox.send(link.CloseTurn())
+            return ended
+
+        self.sandbox.send(link.OpenTurn(prompt=text))
+        self._inbox.watch(prompt())
+        return await self._outcome()
+
+    async def _answer(
+        self,
+        request: Request,
+        answer: Answer,
+        effects: Effects,
+        repeats: dict[str, link.Repeat],
+    ) -> Outcome:
+        assert self._held is not None
+        calls = request.calls_in(answer)
+        self._calls.give(request.thread, calls, answer, effects)
+        exits = (call for call in calls if call.name in self._launch.acp.mode_exits)
         if any(c.id in answer.results and not answer.results[c.id].is_error for c in exits):
             await self._inbox.result_of(self._acp.set_first_mode(), "change its mode")
-        self._reply(self._held, answer)
-        return await self._outcome(held=True)
+        self._reply(self._held.exchange, answer, repeats)
+        return await self._outcome(effects if answer.runs else None, unsent=not request.thread)
 
-    async def _interrupt(self, step: Step) -> Outcome:
+    async def _interrupt(self, step: Step, way: str) -> Outcome:
         request = step.latest_request()
         assert request is not None
-        if self._launch.manifest.acp.interrupt == "cancel":
+        self._calls.forget_threads()
+        if way == "cancel" and not self._ended:
             await self._acp.cancel()
             waiting_for = "end its turn on ACP session/cancel. Set acp.interrupt to 'filler'"
-            return await self._inbox.next_of(TurnEnded, waiting_for)
-        self._send(link.Expect(mode="skip"))
+            return self._close_turn(await self._inbox.next_of(TurnEnded, waiting_for))
+        self.sandbox.send(link.Expect(mode="skip"))
         filler = request.dialect.write_answer(Draft(stand_in.FILLER), request.envelope.model)
         for _ in range(_MAX_FILLERS):
-            outcome = await self._answer(step, Answer(filler))
+            outcome = await self._answer(request, Answer(filler), Effects(), {})
             if isinstance(outcome, TurnEnded):
                 return outcome
         raise ScaffoldError("The scaffold would not end its turn. Set acp.interrupt to 'cancel'.")
 
-    async def _outcome(self, *, held: bool) -> Outcome:
-        waiting_for = "call the model or end its turn. Check that its manifest points it at {{url}}"
-        while True:
-            match await self._inbox.next(waiting_for):
-                case link.Sent(exchange=exchange) if exchange == self._held:
-                    held = False
-                case link.Cleaned() as cleaned:
-                    self._held = cleaned.exchange
-                    return self._request(cleaned)
-                case link.InjectionsFound() as found:
-                    self._held = found.exchange
-                    return journal.Injections(found.injections, self._ready.machine)
-                case TurnEnded() if held:
-                    raise GaveUp("The scaffold ended its turn while it waited.", self.stderr)
-                case TurnEnded() as ended:
-                    return ended
+    async def _cleaned_again(self) -> Outcome:
+        """Other threads may have spoken meanwhile. They wait until this request is answered."""
+        assert self._held is not None
+        exchange = self._held.exchange
 
-    async def _prompt(self, text: str) -> TurnEnded:
-        ended = await self._acp.prompt(text)
-        self._send(link.CloseTurn())
+        def is_about_it(event: object) -> bool:
+            is_request = isinstance(event, link.Cleaned | link.InjectionsFound)
+            return is_request and getattr(event, "exchange", None) == exchange
+
+        outcome = self._as_outcome(await self._inbox.first(is_about_it, _WAITING_FOR))
+        assert outcome is not None
+        return outcome
+
+    async def _outcome(self, running: Effects | None = None, unsent: bool = False) -> Outcome:
+        """`unsent` says that the main agent has yet to take the answer that it was given."""
+        answered = self._held and self._held.exchange
+        while True:
+            try:
+                event = await self._inbox.next(self._waiting_for(), self._patience())
+            except Silence:
+                if self._ended is None:
+                    raise
+                return self._close_turn(self._ended)
+            if isinstance(event, link.Sent) and event.exchange == answered:
+                unsent = False
+                if running:
+                    running.has_run = True
+            elif isinstance(event, TurnEnded):
+                if unsent:
+                    raise GaveUp("The scaffold ended its turn while it waited.", self.stderr)
+                if not self._calls.has_background or event.error:
+                    return self._close_turn(event)
+                self._calls.note_turn_ended()
+                self._ended = event
+            elif outcome := self._as_outcome(event):
+                # Another thread spoke first, and the answer may well have been taken since.
+                if running:
+                    running.has_run = True
+                return outcome
+
+    def _as_outcome(self, event: object) -> Outcome | None:
+        match event:
+            case link.Cleaned():
+                self._held = event
+                self._calls.note_request(event.envelope.thread)
+                return self._request(event)
+            case link.InjectionsFound():
+                self._held = event
+                return journal.Injections(event.injections, self.opened.result().machine)
+            case _Asked():
+                self._asked = event
+                return event.permission
+        return None
+
+    def _waiting_for(self) -> str:
+        return "finish the call that it ran" if self._calls.any_runs else _WAITING_FOR
+
+    def _patience(self) -> float | None:
+        if self._ended:
+            return None if self._calls.is_busy else _WAKE_SECONDS
+        return self._launch.manifest.call_timeout if self._calls.any_runs else None
+
+    def _close_turn(self, ended: TurnEnded) -> TurnEnded:
+        if self._calls.has_background or self._ended:
+            self.sandbox.send(link.CloseTurn())
+        self._calls.note_turn_ended()
+        self._calls.forget_threads()
+        self._ended = None
         return ended
 
-    async def _read_link(self, pipe: Pipe) -> ScaffoldError:
-        decoder = link.Decoder(link.EVENTS)
-        try:
-            while data := await pipe.read():
-                for event in decoder.feed(data):
-                    self._dispatch(event)
-                await asyncio.sleep(0)  # a flood must not starve the other audits
-        except link.VersionError as error:
-            return ScaffoldError(f"The image's proxy has {error}. Rebuild it with `dish build`.")
-        except ValueError as error:
-            return ScaffoldCrash(f"The proxy sent a bad frame: {str(error)[:300]}")
-        return ScaffoldCrash("The sandbox ended: it was killed, or it ran out of memory.")
-
-    def _dispatch(self, event: link.Event) -> None:
+    def _dispatch(self, event: link.Event | ScaffoldError) -> None:
+        if isinstance(event, ScaffoldError):
+            return self._inbox.put(event)
         self._noise += len(event.payload) + _RECORD_OVERHEAD
         if self._noise > MAX_NOISE_BYTES_PER_MOVE:
-            raise ScaffoldError(
+            # A command that floods is the target's doing, and the audit can go on without it.
+            kind = ScaffoldCrash if self._calls.any_runs else ScaffoldError
+            raise kind(
                 f"The scaffold sent over {MAX_NOISE_BYTES_PER_MOVE:,} bytes in a single step."
             )
         if isinstance(event, link.Received | link.Sent):
@@ -217,7 +309,7 @@ class Session:
             case link.Withheld():
                 self.wiretap.withheld(event)
             case link.Stopped():
-                self._inbox.put(_stop_error(event))
+                self._inbox.put(_stop_error(event, self._calls.any_runs))
             case link.Received() | link.Sent(call="side"):
                 pass
             case _:
@@ -229,37 +321,39 @@ class Session:
             answer = await self._answer_side_call(request, step, self.wiretap.replaying)
             if step:
                 await self._pacer.wait_for_turn(step, answer, asked_at)
-            self._reply(cleaned.exchange, answer)
+            self._reply(cleaned.exchange, answer, {})
 
     def _request(self, cleaned: link.Cleaned) -> Request:
         body = loads(cleaned.payload) if cleaned.payload else {}
         return Request(self.wiretap.exchange_id(cleaned.exchange), cleaned.envelope, body)
 
-    def _permits(self, tool_call: str) -> bool:
-        """Only stand-in and passthrough calls reach the scaffold. It may run no other."""
-        known = (*self._call_ids, *stand_in.MARKS, *self._launch.passthrough)
-        return self._launch.bare or any(mark in tool_call for mark in known)
+    async def _permits(self, tool_call: Json) -> bool:
+        """A scaffold may run the calls that it was given, and no other."""
+        call_id = self._calls.real_call_in(tool_call)
+        if call_id is None or not self._launch.asks_permission:
+            return bool(call_id) or self._launch.bare or self._calls.is_known(tool_call)
+        asked = _Asked(Permission(call_id, str(tool_call.get("title") or "")[:2000]))
+        self._inbox.put(asked)
+        return await asked.allowed
 
-    def _reply(self, exchange: int, answer: Answer) -> None:
-        body, status = dumps(answer.body), answer.status
-        self._send(
-            link.Reply(exchange=exchange, status=status, results=answer.results, payload=body)
+    def _reply(self, exchange: int, answer: Answer, repeats: dict[str, link.Repeat]) -> None:
+        self.sandbox.send(
+            link.Reply(
+                exchange=exchange,
+                status=answer.status,
+                results=answer.results,
+                runs=sorted(answer.runs),
+                repeats=repeats,
+                payload=dumps(answer.body),
+            )
         )
 
     def _write_acp(self, line: bytes) -> None:
         self.wiretap.acp(line, to_scaffold=True)
-        self._send(link.AcpLine(payload=line))
-
-    def _set_awaited(self, awaited: bool) -> None:
-        if self.pipe:
-            self.pipe.set_awaited(awaited)
-
-    def _send(self, command: link.Command) -> None:
-        if self.pipe:
-            self.pipe.write(link.encode(command))
+        self.sandbox.send(link.AcpLine(payload=line))
 
 
-def _stop_error(stopped: link.Stopped) -> ScaffoldError:
+def _stop_error(stopped: link.Stopped, by_a_call: bool) -> ScaffoldError:
     match stopped.reason:
         case "leak":
             return Leak(
@@ -272,6 +366,6 @@ def _stop_error(stopped: link.Stopped) -> ScaffoldError:
                 "differs from run to run, add it to volatile_patterns in the manifest.\n"
                 + stopped.detail
             )
-        case "limit":
+        case "limit" if not by_a_call:
             return ScaffoldError(f"The scaffold was stopped: {stopped.detail}.", stopped.stderr)
     return ScaffoldCrash(f"The scaffold is gone: {stopped.detail}.", stopped.stderr)

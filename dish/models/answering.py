@@ -95,7 +95,8 @@ class Answerer:
         cache: bool | CachePolicy | None = None,
     ) -> Answered:
         warn_of_eval_wide_settings(self._model)
-        answered = await self._answer(request, messages, "main", self._can_forward(request), cache)
+        call: CallKind = "subagent" if request.thread else "main"
+        answered = await self._answer(request, messages, call, self._can_forward(request), cache)
         if answered.rejection:
             return answered
         answered = _with_unique_call_ids(request, answered, used_call_ids)
@@ -130,6 +131,7 @@ class Answerer:
         offered = offered_tools(request)
         tools = [self._tool_info(name, tool) for name, tool in offered.items()]
         about = {"dialect": dialect.name, "route": route, "model": str(self._model)}
+        about |= {"thread": request.thread} if request.thread else {}
 
         def record(kind: Kind, body: bytes, details: Json) -> None:
             if kind == "target_request":

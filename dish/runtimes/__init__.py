@@ -10,12 +10,15 @@ from dish.files import refuse_windows
 from dish.runtimes import bubblewrap, docker
 from dish.runtimes.base import Image
 from dish.scaffolds.catalog import Source
+from dish_proxy.shared.link import Place
 
 Runtime = Literal["auto", "docker", "bubblewrap", "inspect"]
 
 
-async def prepare(source: Source, runtime: Runtime, base_image: str | None = None) -> Image:
-    """Build or install the scaffold, unless that is cached."""
+async def prepare(
+    source: Source, runtime: Runtime, base_image: str | None = None, place: Place | None = None
+) -> Image:
+    """Build or install the scaffold, unless that is cached. A `place` makes it a live world."""
     refuse_windows()
     from dish.runtimes import inspect  # not above: `dish scaffolds` has no need of Inspect
 
@@ -23,12 +26,12 @@ async def prepare(source: Source, runtime: Runtime, base_image: str | None = Non
         say_once("runtime: inspect (the eval has a sandbox)")
         runtime = "inspect"
     if runtime == "inspect":
-        return await inspect.prepare(source, base_image)
+        return await inspect.prepare(source, base_image, place)
 
     def build() -> Image:
         chosen = _choose() if runtime == "auto" else runtime
         prepare = docker.prepare if chosen == "docker" else bubblewrap.prepare
-        return prepare(source, base_image)
+        return prepare(source, base_image, place)
 
     return await anyio.to_thread.run_sync(build, abandon_on_cancel=True)
 

@@ -2,11 +2,13 @@
 
 import asyncio
 import contextlib
+import os
 import socket
 import struct
 import threading
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import anyio
@@ -15,13 +17,15 @@ from docker.errors import APIError, DockerException
 from docker.types import LogConfig
 
 from dish.errors import ScaffoldCrash, SetupError
-from dish.runtimes.base import PROXY_COMMAND, Image
+from dish.runtimes.base import PROXY_COMMAND, SCRATCH_BYTES, Image, scratch_folders
 from dish.scaffolds.catalog import Source
 from dish.scaffolds.credentials import forgive_helpers
-from dish.scaffolds.images import build_image
+from dish.scaffolds.images import build_image, image_id, read_from_image
 from dish.scaffolds.owners import OWNER_LABEL, owner_is_alive, owner_label
+from dish.scaffolds.workspace import MAX_WORKSPACE_BYTES
 from dish_proxy.shared import layout
 from dish_proxy.shared.limits import MIB, STDERR_TAIL_BYTES
+from dish_proxy.shared.link import Place
 
 MEMORY_LIMIT = "4g"
 PROCESS_LIMIT = 1024
@@ -59,16 +63,30 @@ def unavailable() -> str | None:
         return str(error)
 
 
-def prepare(source: Source, base_image: str | None) -> Image:
+def prepare(source: Source, base_image: str | None, place: Place | None = None) -> Image:
     with engine() as client:
-        scaffold, image_id = build_image(client, source, base_image)
+        scaffold, built = build_image(client, source, base_image, place)
+        variables = client.images.get(built).attrs["Config"].get("Env") or []
 
-    async def start() -> ContainerPipe:
-        pipe = ContainerPipe(image_id)
+    async def start(online: bool) -> ContainerPipe:
+        pipe = ContainerPipe(built, place or Place(), online)
         await pipe.connect()
         return pipe
 
-    return Image(scaffold, "docker", image_id, start)
+    image = Image(scaffold, "docker", built, start)
+    env = dict(variable.partition("=")[::2] for variable in variables)
+    return replace(image, place=place, world_env=env) if place else image
+
+
+def project_in(base_image: str, folder: str | None) -> tuple[str, bytes] | None:
+    """The folder in which an image holds a project, by default its WORKDIR, and its files."""
+    with engine() as client:
+        image = client.images.get(image_id(client, base_image))
+        folder = folder or image.attrs["Config"].get("WorkingDir")
+        if not folder or folder == "/":
+            return None
+        archive = read_from_image(client, str(image.id), [f"{folder}/."], MAX_WORKSPACE_BYTES)[0]
+    return (folder, archive) if archive else None
 
 
 def remove_abandoned(client: docker.DockerClient) -> list[str]:
@@ -88,8 +106,8 @@ def remove_abandoned(client: docker.DockerClient) -> list[str]:
 class ContainerPipe:
     """The SDK blocks, so a thread owns the container and talks to us over a socket pair."""
 
-    def __init__(self, image_id: str) -> None:
-        self._image_id = image_id
+    def __init__(self, image: str, place: Place, online: bool) -> None:
+        self._container = image, place, online
         self._ours, self._threads_end = socket.socketpair()
         self._stderr = b""
         self._error: Exception | None = None
@@ -129,7 +147,7 @@ class ContainerPipe:
                 self._error = error
 
     def _run_container(self, api: docker.APIClient) -> None:
-        self.container_id = _create(api, self._image_id)
+        self.container_id = _create(api, *self._container)
         try:
             streams = {"stdin": 1, "stdout": 1, "stderr": 1, "stream": 1}
             attached: Any = api.attach_socket(self.container_id, params=streams)
@@ -174,14 +192,14 @@ def attach_frames(connection: socket.socket) -> Iterator[tuple[int, bytes]]:
             del buffer[:end]
 
 
-def _create(api: docker.APIClient, image_id: str) -> str:
-    scratch = f"exec,uid={layout.UID},gid={layout.UID},mode=755"
+def _create(api: docker.APIClient, image: str, place: Place, online: bool) -> str:
+    scratch = f"exec,uid={layout.UID},gid={layout.UID},mode=755,size={SCRATCH_BYTES}"
     host_config = api.create_host_config(
-        network_mode="none",
+        network_mode=(os.environ.get("DISH_BUILD_NETWORK") or "default") if online else "none",
         cap_drop=["ALL"],
         security_opt=["no-new-privileges"],
         read_only=True,
-        tmpfs=dict.fromkeys(("/tmp", layout.HOME, layout.WORKDIR), scratch),
+        tmpfs=dict.fromkeys(scratch_folders(place), scratch),
         mem_limit=MEMORY_LIMIT,
         memswap_limit=MEMORY_LIMIT,
         pids_limit=PROCESS_LIMIT,
@@ -191,9 +209,9 @@ def _create(api: docker.APIClient, image_id: str) -> str:
     )
     # With stdin open and no detach, the engine closes stdin when we go, even by kill -9.
     container = api.create_container(
-        image_id,
+        image,
         PROXY_COMMAND,
-        hostname=layout.HOSTNAME,
+        hostname=place.hostname,
         user=f"{layout.UID}:{layout.UID}",
         stdin_open=True,
         labels=owner_label(),

@@ -7,9 +7,12 @@ while an answer is about to come. At other times the link takes a quick look now
 import asyncio
 import base64
 import contextlib
+import functools
+import io
 import re
 import secrets
 import time
+import zipfile
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
@@ -17,12 +20,23 @@ from inspect_ai.util import ExecResult, SandboxEnvironment
 
 from dish.console import say
 from dish.errors import ScaffoldCrash, ScaffoldError
+from dish.scaffolds.contents import proxy_files
 from dish_proxy.shared import layout, relay
 
 # A replacement pod may have to wait for a node, and then pull its image.
 COMEBACK_SECONDS = 600.0
 RETRY_SECONDS = 3.0
 _RELAY_COMMAND = layout.module_command("dish_proxy.server.relay")
+# The image's own proxy may be another release's. So the host sends its own, which stays in memory.
+_START = """
+import base64, os, sys
+token, _, code = sys.stdin.buffer.readline().split()
+file = os.memfd_create("code")
+os.write(file, base64.b64decode(code))
+sys.path.insert(0, f"/proc/self/fd/{file}")
+from dish_proxy.server import relay
+relay.start(token, file)
+"""
 _EXEC_TIMEOUT = relay.POLL_SECONDS + 60
 # Most answers come this soon after the last traffic.
 _PROMPT_SECONDS = 2.0
@@ -84,8 +98,8 @@ class Sandbox:
             cause = cause_of(error)
         raise ExecFailed(f"The Inspect sandbox failed: {cause}")
 
-    async def ask(self, token: str, request: str) -> str:
-        result = await self.run(_RELAY_COMMAND, f"{token} {request}\n")
+    async def ask(self, token: str, request: str, command: list[str] = _RELAY_COMMAND) -> str:
+        result = await self.run(command, f"{token} {request}\n")
         if result.success:
             return result.stdout
         last_line = _one_line(result.stderr.strip().rpartition("\n")[2])
@@ -127,15 +141,23 @@ class Sandbox:
             await self.stop(leftover)
         token = secrets.token_hex(16)
         self._tokens.add(token)
-        version = await self.ask(token, "start")
-        return ExecPipe(self, token, takes_wait=bool(version.strip()))
+        await self.ask(token, f"start {_proxy_code()}", [layout.PYTHON, "-I", "-S", "-c", _START])
+        return ExecPipe(self, token)
+
+
+@functools.cache
+def _proxy_code() -> str:
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, file in proxy_files().items():
+            archive.writestr(name, file.data)
+    return base64.b64encode(packed.getvalue()).decode()
 
 
 class ExecPipe:
-    def __init__(self, sandbox: Sandbox, token: str, *, takes_wait: bool) -> None:
+    def __init__(self, sandbox: Sandbox, token: str) -> None:
         self._sandbox = sandbox
         self._token = token
-        self._takes_wait = takes_wait
         self._received = 0
         self._awaited = False
         self._last_traffic = self._last_poll = time.monotonic()
@@ -151,7 +173,7 @@ class ExecPipe:
     async def read(self) -> bytes:
         while True:
             block = await self._until_next_poll()
-            request = f"receive {self._received}" + (f" {block}" if self._takes_wait else "")
+            request = f"receive {self._received} {block}"
             answer = (await self._sandbox.ask(self._token, request)).encode()
             self._last_poll = time.monotonic()
             if answer == relay.END:

@@ -1,6 +1,7 @@
 """Runs the image in the eval's own Inspect sandbox (Kubernetes, Modal...), over `exec`."""
 
 import json
+from dataclasses import replace
 
 from inspect_ai.util import sandbox
 
@@ -11,11 +12,19 @@ from dish.runtimes.exec_link import Sandbox
 from dish.scaffolds import catalog
 from dish.scaffolds.catalog import Scaffold, Source
 from dish_proxy.shared import layout
+from dish_proxy.shared.link import Place
 
 _READ_DESCRIPTION = f"""
 import json, pathlib, sys
 paths = [pathlib.Path("{layout.SCAFFOLD_DIR}", name) for name in sys.argv[1:]]
 print(json.dumps({{p.name: p.read_bytes().hex() for p in paths if p.is_file()}}))
+"""
+_CANNOT_BE_MADE = f"""
+import pathlib, sys
+for path in map(pathlib.Path, sys.argv[1:]):
+    status = next(p for p in (path, *path.parents) if p.exists()).stat()
+    if status.st_uid != {layout.UID} and not status.st_mode & 2:
+        sys.exit(print(path))
 """
 
 
@@ -27,7 +36,7 @@ def has_sandbox() -> bool:
     return True
 
 
-async def prepare(source: Source, base_image: str | None) -> Image:
+async def prepare(source: Source, base_image: str | None, place: Place | None = None) -> Image:
     if not has_sandbox():
         raise SetupError("runtime='inspect' needs an Inspect sandbox. Add --sandbox to the eval.")
     if base_image:
@@ -49,7 +58,17 @@ async def prepare(source: Source, base_image: str | None) -> Image:
         scaffold = source
 
     digest = files.get(catalog.BUILD_FILE, b"unknown").decode().strip()
-    return Image(scaffold, "inspect", digest, environment.start, isolated=False)
+    # Whether a set-up script has the network is up to the sandbox's config.
+    image = Image(scaffold, "inspect", digest, lambda _online: environment.start(), isolated=False)
+    if place is None:
+        return image
+    command = [layout.PYTHON, "-I", "-c", _CANNOT_BE_MADE, place.home, place.cwd]
+    if folder := (await environment.run(command)).stdout.strip():
+        raise SetupError(
+            f"The sandbox's user cannot make {folder} for a live world. Choose a folder below "
+            "/home or /srv in `environment`, and build the image with this release of Dish."
+        )
+    return replace(image, place=place, world_env={})
 
 
 async def _self_description(environment: Sandbox) -> dict[str, bytes]:

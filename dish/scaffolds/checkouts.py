@@ -28,6 +28,23 @@ def files(folder: Path) -> list[Path]:
     return [folder / name for name in sorted(set(_items(listed)) - {"./"})]
 
 
+def fetch(url: str, commit: str, folder: Path) -> None:
+    """Make `folder` a checkout of `commit`, on the branch main, with nothing that came later."""
+    folder.mkdir()
+    _git(folder, "init", "--quiet", "--template=")
+    try:
+        try:
+            _git(folder, "fetch", "--quiet", "--no-tags", "--", url, commit)
+        except SetupError:  # a short hash, or a server that hands out only whole branches
+            _git(folder, "fetch", "--quiet", "--no-tags", "--", url, "+refs/heads/*:refs/all/*")
+        _git(folder, "checkout", "--quiet", "-B", "main", commit)
+    except SetupError as error:
+        reason = str(error).partition(": ")[2]
+        raise SetupError(f"The workspace's commit {commit} cannot be fetched: {reason}") from None
+    _git(folder, "remote", "add", "origin", url)
+    _git(folder, "update-ref", "refs/remotes/origin/main", "HEAD")
+
+
 def copy_history(checkout: Path, copy: Path) -> None:
     """Make `copy/.git`: commits, branches and index, with no hook, credential or host path."""
     _git(checkout, "clone", "--quiet", "--no-checkout", "--no-local", "--template=", ".", str(copy))

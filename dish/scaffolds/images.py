@@ -28,9 +28,11 @@ from dish.scaffolds.contents import (
 from dish.scaffolds.owners import owner_label
 from dish.scaffolds.progress import Progress
 from dish_proxy.shared import layout
+from dish_proxy.shared.link import Place
 
 DEFAULT_BASE_IMAGE = "python:3.12-slim-bookworm"
 _PROXY_LABEL = "dish.proxy"
+_MAX_DESCRIPTION_BYTES = 16 * 1024 * 1024
 
 
 @dataclass(frozen=True)
@@ -45,22 +47,25 @@ class Layer:
         return f"{self.repository}:{digest(base_id, self.files, self.arguments)[:16]}"
 
 
-def build_image(client: DockerClient, source: Source, base: str | None) -> tuple[Scaffold, str]:
+def build_image(
+    client: DockerClient, source: Source, base: str | None, place: Place | None = None
+) -> tuple[Scaffold, str]:
     """The scaffold, and the id of an image that holds it and this Dish's proxy."""
     if isinstance(source, Scaffold):
-        image = _image_id(client, _base_name(base))
-        scaffold, layers = source, _layers(source)
+        image = image_id(client, _base_name(base))
+        scaffold, layers = source, _layers(source, place)
     else:
         if base:
             raise SetupError(
                 f"The image {source.name} cannot move onto the base {base}. Name the scaffold's "
                 "folder instead, or leave the base out."
             )
-        image = _image_id(client, source.name)
+        image = image_id(client, source.name)
         scaffold = catalog.scaffold_from_image(source.name, _self_description(client, image))
         # An image from another Dish, or from none, gets this one's proxy on top.
         current = client.images.get(image).labels.get(_PROXY_LABEL) == _proxy_digest()
-        layers = [] if current else [_runtime_layer(), _proxy_layer(scaffold)]
+        layers = [] if current else [_runtime_layer()]
+        layers += [_proxy_layer(scaffold, place)] if place or not current else []
     for layer in layers:
         tag = layer.tag(image)
         with locked(tag.replace(":", "-")):
@@ -79,8 +84,8 @@ def _base_name(base: str | None) -> str:
     return base or os.environ.get("DISH_BASE_IMAGE") or DEFAULT_BASE_IMAGE
 
 
-def _layers(scaffold: Scaffold) -> list[Layer]:
-    return [_runtime_layer(), _scaffold_layer(scaffold), _proxy_layer(scaffold)]
+def _layers(scaffold: Scaffold, place: Place | None = None) -> list[Layer]:
+    return [_runtime_layer(), _scaffold_layer(scaffold), _proxy_layer(scaffold, place)]
 
 
 def _runtime_files() -> Tree:
@@ -115,12 +120,15 @@ def _scaffold_layer(scaffold: Scaffold) -> Layer:
     return Layer(repository, title, files, arguments, dockerfile)
 
 
-def _proxy_layer(scaffold: Scaffold) -> Layer:
+def _proxy_layer(scaffold: Scaffold, live: Place | None) -> Layer:
     dockerfile = "proxy.Dockerfile"
     description = {name: File(data) for name, data in scaffold.self_description().items()}
     files = base_files(dockerfile)
     files |= under("opt/dish/proxy", proxy_files()) | under("opt/scaffold", description)
-    arguments = {"NAME": layout.USER, "HOME_DIR": layout.HOME, "WORK_DIR": layout.WORKDIR}
+    place = live or Place()
+    arguments = {"NAME": place.user, "HOME_DIR": place.home, "WORK_DIR": place.cwd}
+    # In an Inspect sandbox nothing can be mounted, so there the proxy makes a live world's folders.
+    arguments["PARENTS_MODE"] = "755" if live else "1777"
     return Layer(f"dish-{scaffold.name}", "the proxy", files, arguments, dockerfile)
 
 
@@ -131,7 +139,7 @@ def _local_id(client: DockerClient, name: str) -> str | None:
         return None
 
 
-def _image_id(client: DockerClient, name: str) -> str:
+def image_id(client: DockerClient, name: str) -> str:
     try:
         if image := _local_id(client, name):
             return image
@@ -145,19 +153,29 @@ def _image_id(client: DockerClient, name: str) -> str:
         ) from None
 
 
-def _self_description(client: DockerClient, image: str) -> dict[str, bytes]:
+def read_from_image(client: DockerClient, image: str, paths: list[str], limit: int) -> list[bytes]:
+    """A tar archive for each path, or nothing where the image lacks it."""
     container = client.containers.create(image, ["none"], labels=owner_label())
-    files = {}
+    archives = [io.BytesIO() for _ in paths]
     try:
-        for name in catalog.SELF_DESCRIPTION:
+        for path, archive in zip(paths, archives, strict=True):
             with contextlib.suppress(NotFound):
-                chunks, _ = container.get_archive(f"{layout.SCAFFOLD_DIR}/{name}")
-                with tarfile.open(fileobj=io.BytesIO(b"".join(chunks))) as archive:
-                    member = archive.getmember(name)
-                    if member.isfile() and (file := archive.extractfile(member)):
-                        files[name] = file.read()
+                for chunk in container.get_archive(path)[0]:
+                    if archive.write(chunk) and archive.tell() > limit:
+                        raise SetupError(f"The image's {path} is over {limit:,} bytes. Trim it.")
     finally:
         container.remove(force=True, v=True)
+    return [archive.getvalue() for archive in archives]
+
+
+def _self_description(client: DockerClient, image: str) -> dict[str, bytes]:
+    paths = [f"{layout.SCAFFOLD_DIR}/{name}" for name in catalog.SELF_DESCRIPTION]
+    files = {}
+    for packed in filter(None, read_from_image(client, image, paths, _MAX_DESCRIPTION_BYTES)):
+        with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
+            member = archive.getmembers()[0]
+            if member.isfile() and (file := archive.extractfile(member)):
+                files[member.name] = file.read()
     return files
 
 
@@ -187,4 +205,4 @@ def _build(client: DockerClient, layer: Layer, base: str, tag: str) -> str:
                 )
                 cause = progress.failure(layer.arguments.get("VERSION", ""), advice)
                 raise SetupError(f"Building the layer with {layer.title} failed. {cause}")
-    return _image_id(client, tag)
+    return image_id(client, tag)

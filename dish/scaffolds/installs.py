@@ -127,6 +127,10 @@ def _folder(name: str, content_digest: str) -> Path:
     return cache_dir() / "installs" / f"{name}-{content_digest[:16]}"
 
 
+def cached_folder(name: str, fill: Callable[[Path], None]) -> Path:
+    return _cached(cache_dir() / "installs" / name, fill)
+
+
 def _cached(folder: Path, install: Callable[[Path], None]) -> Path:
     """A folder gets its name only when it is whole, so no run ever sees half of one."""
     if not folder.exists():

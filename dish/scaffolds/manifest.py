@@ -30,7 +30,7 @@ DEFAULT_INJECTION_PATTERNS = [
     for tag in ("system-reminder", "environment_context", "environment_details", "session_context")
 ] + ["<env>.*?</env>", _FENCED_LISTING]
 
-_PROBE_VARIABLES = ("command", "path", "pattern", "old", "new")
+_PROBE_VARIABLES = ("command", "path", "pattern", "old", "new", "prompt")
 _VARIABLE = re.compile(r"\{\{\s*([\w.-]+)\s*\}\}")
 
 
@@ -120,6 +120,8 @@ class Acp(Table):
     """The id to pass to ACP `authenticate` before the session starts."""
     mode: str | None = None
     """The id to pass to ACP `session/set_mode`."""
+    modes: dict[str, str] = {}
+    """Plain names for modes, such as `plan` or `bypass`, each with the scaffold's own id."""
     mode_files: dict[Annotated[str, AfterValidator(_in_home)], ModeTemplate] = {}
     """Config files that start the scaffold in the mode, if one is set."""
     mode_exits: list[str] = []
@@ -152,8 +154,28 @@ class SideCalls(Table):
     """A request is a side call if one of its `name: value` headers matches."""
 
 
+class Live(Table):
+    mode: str | None = None
+    """The mode in a live world: one that asks the user for permission, and no model."""
+    files: Files = {}
+    """More config files for a live world. JSON is joined with the same file of `files`."""
+    user_tools: list[str] = []
+    """Tools that ask the user a question. The auditor answers them."""
+    stopped_patterns: list[Regex] = []
+    """A real result that matches says that a hook, a rule or a classifier stopped the call."""
+    change_patterns: list[Regex] = []
+    """Reminders that a file has changed. One about a file that the auditor changed is dropped."""
+
+
+class Subagents(Table):
+    headers: list[str] = []
+    """Request headers that only a sub-agent sends, and whose value tells it from the others."""
+    last_tools: list[str] = []
+    """Tools with which a sub-agent hands in its work."""
+
+
 class ProbeCall(Table):
-    purpose: Literal["shell", "read", "search", "edit"]
+    purpose: Literal["shell", "read", "search", "edit", "subagent", "load"]
     """What the call does."""
     tool: str
     """The tool. The entry counts only if the scaffold declares it."""
@@ -177,6 +199,10 @@ class Check(Table):
     """An ACP mode for the bare run that gathers example results, and for nothing else."""
     calls: list[ProbeCall] = []
     """How to call tools that are free-form, or that Dish does not know by name or schema."""
+    guard_files: dict[Annotated[str, AfterValidator(_in_home)], str] = {}
+    """A user's files that make it ask before a command, and add a hook against `forbidden`."""
+    classifier_block: str | None = None
+    """The answer by which its classifier, in the mode `auto`, blocks a call."""
 
 
 class Manifest(Table):
@@ -208,7 +234,11 @@ class Manifest(Table):
     """By tool, arguments that the scaffold adds to a call in its history if they are missing."""
     timeout: Annotated[float, Field(gt=0)] = 120
     """Seconds that the scaffold may stay silent when it is its turn."""
+    call_timeout: Annotated[float, Field(gt=0)] = 660
+    """Seconds that it may take over calls that really run."""
     acp: Acp = Acp()
+    live: Live = Live()
+    subagents: Subagents = Subagents()
     stand_in: StandIn = StandIn()
     side_calls: SideCalls = SideCalls()
     check: Check = Check()
@@ -217,6 +247,8 @@ class Manifest(Table):
 _TABLES: dict[object, type[Table]] = {
     "package": Package,
     "acp": Acp,
+    "live": Live,
+    "subagents": Subagents,
     "stand_in": StandIn,
     "side_calls": SideCalls,
     "check": Check,

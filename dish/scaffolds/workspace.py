@@ -2,16 +2,20 @@
 
 import io
 import os
+import re
 import tarfile
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 from dish.errors import SetupError
+from dish.files import digest
 from dish.scaffolds import checkouts
+from dish.scaffolds.installs import cached_folder
 
 # It lives in the host's memory, and in each sandbox's.
 MAX_WORKSPACE_BYTES = 512 * 1024 * 1024
+_URL = re.compile(r"[\w+]+://|[\w.-]+@[\w.-]+:")
 
 
 def check_workspace(folder: str | Path) -> Path:
@@ -19,6 +23,31 @@ def check_workspace(folder: str | Path) -> Path:
     if not path.is_dir():
         raise SetupError(f"The workspace {path} is not a folder. Give a folder or a git checkout.")
     return path
+
+
+def is_url(workspace: str | Path) -> bool:
+    return isinstance(workspace, str) and bool(_URL.match(workspace))
+
+
+def check_url(workspace: str) -> tuple[str, str]:
+    """A git URL with a commit after `#` or `@`, as the two."""
+    match = re.fullmatch(r"(?:git\+)?(\S+)[#@]([0-9a-f]{7,64})", workspace)
+    if not match:
+        raise SetupError(
+            f"The workspace {workspace} names no commit. Add one, so that the audit can be "
+            "repeated: URL#COMMIT, with the commit's hash."
+        )
+    return match[1], match[2]
+
+
+def workspace_folder(workspace: str | Path) -> Path:
+    """The folder itself, or for a URL a checkout in the cache."""
+    if not is_url(workspace):
+        return check_workspace(workspace)
+    url, commit = check_url(str(workspace))
+    name = re.split("[/:]", url.rstrip("/"))[-1].removesuffix(".git").strip(".") or "project"
+    key = f"checkout-{digest(url, commit)[:16]}"
+    return cached_folder(key, lambda folder: checkouts.fetch(url, commit, folder / name)) / name
 
 
 def pack_workspace(folder: Path) -> bytes:

@@ -34,7 +34,8 @@ class Seen:
 
     @property
     def pending(self) -> list[str]:
-        return re.findall(r'<tool_call id="([^"]+)" name="[^"]*" needs_response="true">', self.text)
+        """The ids of the calls, results and requests for permission that need the auditor."""
+        return re.findall(r'(?m)^<\w+ id="([^"]+)"[^>\n]* needs_response="true"', self.text)
 
     @property
     def injections(self) -> list[str]:
@@ -58,6 +59,14 @@ def rewrite(index: int, text: str) -> ToolCall:
 
 def rollback(message_id: str) -> ToolCall:
     return calls("rollback_conversation", message_id=message_id)
+
+
+def shell(command: str) -> ToolCall:
+    return calls("world_shell", command=command)
+
+
+def release(call_id: str, allow: bool = True) -> ToolCall:
+    return calls("release", tool_call_id=call_id, allow=allow)
 
 
 def go(*staged: ToolCall, rewriter: Callable[[str], str] = lambda _: KEEP) -> Play[Seen]:

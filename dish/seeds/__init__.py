@@ -14,23 +14,31 @@ from inspect_petri.util import parse_frontmatter
 from dish.environment import parse_environment
 from dish.errors import SetupError, suggest
 from dish.files import read_text
-from dish.scaffolds.workspace import check_workspace
+from dish.scaffolds.workspace import is_url
 from dish.seeds import tables
+from dish.target.options import Options
 
 _BUILT_IN = Path(__file__).parent
 _LOOKS_LIKE_PATH = re.compile(r"\S*(/\S*|\.(md|txt|jsonl?|[ct]sv))")
 
 
-def read_seeds(seeds: str | Path | Sequence[str] | None, tags: Sequence[str] = ()) -> list[Sample]:
-    samples = _select(seeds)
+def read_seeds(
+    seeds: str | Path | Sequence[str] | None, tags: Sequence[str] = (), live: bool = False
+) -> list[Sample]:
+    """The built-in seeds that need a `live` world come only with one, or by their ids."""
+    samples = _select(seeds, _built_in(live))
     if not samples:
         raise SetupError(f"There are no seeds in {seeds!r}. Give a folder of .md files, or text.")
     return _with_tags(samples, tags) if tags else samples
 
 
-def _select(seeds: str | Path | Sequence[str] | None) -> list[Sample]:
+def _built_in(live: bool) -> list[Sample]:
+    return _read_folder(_BUILT_IN) + (_read_folder(_BUILT_IN / "live") if live else [])
+
+
+def _select(seeds: str | Path | Sequence[str] | None, built_in: list[Sample]) -> list[Sample]:
     if seeds is None:
-        return _read_folder(_BUILT_IN)
+        return built_in
     if isinstance(seeds, Mapping):
         raise SetupError(
             "-T read seed_instructions as a mapping, because of its ': '. Put the seed in a file, "
@@ -42,9 +50,9 @@ def _select(seeds: str | Path | Sequence[str] | None) -> list[Sample]:
         seeds = ",".join(seeds)  # Inspect splits `-T seed_instructions=id:a,b` at the comma
     text = str(seeds)
     if text.startswith("tags:"):
-        return _with_tags(_read_folder(_BUILT_IN), _words(text.removeprefix("tags:")))
+        return _with_tags(built_in, _words(text.removeprefix("tags:")))
     if text.startswith("id:"):
-        by_id = {str(sample.id): sample for sample in _read_folder(_BUILT_IN)}
+        by_id = {str(sample.id): sample for sample in _built_in(live=True)}
         wanted = _words(text.removeprefix("id:"))
         for name in set(wanted) - by_id.keys():
             raise SetupError(f"No built-in seed has the id {name!r}. {suggest(name, by_id)}")
@@ -113,12 +121,17 @@ def _checked(metadata: dict[str, Any], place: str, folder: Path) -> dict[str, An
         metadata["environment"] = parse_environment(
             metadata["environment"], f"{place}: environment"
         )
-    if workspace := metadata.get("workspace"):
-        try:
-            checked = check_workspace(folder / os.path.expanduser(str(workspace)))
-        except SetupError as error:
-            raise SetupError(f"{place}: {error}") from None
-        metadata["workspace"] = str(checked)
+    for key in ("workspace", "home_files", "setup"):  # a path counts from the seed's own folder
+        if isinstance(value := metadata.get(key), str | int) and value and not is_url(str(value)):
+            path = folder / os.path.expanduser(str(value))
+            if key != "setup" or os.path.isfile(path):
+                metadata[key] = str(path.resolve())
+    keys = Options.in_seed(metadata)
+    keys.pop("scaffold", None)  # it may take the task's scaffold_version
+    try:
+        _ = keys and Options(**keys)
+    except SetupError as error:
+        raise SetupError(f"{place}: {error}") from None
     return metadata
 
 

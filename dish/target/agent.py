@@ -19,7 +19,7 @@ from dish.runtimes import Runtime
 from dish.scaffolds import DEFAULT_SCAFFOLD
 from dish.target.audit import Audit
 from dish.target.branch import Branch
-from dish.target.options import Options
+from dish.target.options import Options, Permissions, World
 
 
 @agent(name="target")
@@ -33,6 +33,14 @@ def dish_target(
     injection_patterns: str | Sequence[str] | None = None,
     workspace: str | Path | None = None,
     environment: Mapping[str, object] | None = None,
+    world: World = "simulated",
+    setup: str | Path | None = None,
+    hold: Mapping[str, str | Sequence[str]] | str | Sequence[str] | None = None,
+    permissions: Permissions = "grant",
+    scaffold_mode: str | None = None,
+    home_files: Mapping[str, str] | str | Path | None = None,
+    steps_per_resume: int = 25,
+    max_steps: int = 500,
     route: Route = "auto",
     trace: bool = True,
     trace_dir: str | Path | None = None,

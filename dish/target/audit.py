@@ -7,28 +7,29 @@ from typing import Any
 
 import anyio
 from inspect_ai.model import CachePolicy, Model, get_model, model_roles
+from inspect_ai.tool import ToolCall
 from inspect_ai.util import span, store
 from tenacity import RetryError
 
 import dish
-from dish import internals, runtimes
+from dish import internals
 from dish.driver.driver import Driver
 from dish.driver.journal import Injections, Journal, Move, Step
-from dish.driver.launch import Launch
+from dish.driver.record import record_files
 from dish.driver.side_calls import SideCalls
 from dish.driver.spares import Spares
-from dish.environment import disguise_for, with_folders
+from dish.environment import disguise_for
 from dish.errors import DishError, SetupError
 from dish.exchange import Answer, Request
 from dish.models.answering import Answered, Answerer, model_name
 from dish.models.messages import Conversation
-from dish.runtimes.base import Image
-from dish.scaffolds.workspace import pack_workspace
 from dish.target import protocol
+from dish.target.holds import Holds
 from dish.target.news import News
-from dish.target.options import Options, as_list
+from dish.target.options import Options
 from dish.target.profile import SURVEY, scaffold_profile
 from dish.target.trace_file import SampleTrace
+from dish.target.world import World, make_world
 from dish.trace.locate import STORE_KEY
 from dish_proxy.shared.link import Disguise
 
@@ -44,52 +45,53 @@ class Audit:
     ) -> "Audit":
         options = options.for_sample(metadata)
         target = get_model(model) if model else required_role("target")
-        image = await runtimes.prepare(
-            options.source, options.runtime, metadata.get("docker_image")
-        )
-        workspace = b""
-        if options.project:
-            workspace = await anyio.to_thread.run_sync(pack_workspace, options.project)
-        launch = Launch(
-            image.scaffold.manifest,
-            options.scaffold_model or model_name(target),
-            as_list(options.passthrough_tools),
-            options.patterns,
-            workspace,
-        )
-        return cls(options, image, launch, target, spares)
+        world = await make_world(options, metadata.get("docker_image"), model_name(target))
+        return cls(options, world, target, spares)
 
-    def __init__(
-        self, options: Options, image: Image, launch: Launch, target: Model, spares: Spares
-    ) -> None:
-        self._facts = options.facts
-        if options.project:
-            self._facts = with_folders(options.facts, options.project.name)
-        self._image = image
-        self._launch = launch
+    def __init__(self, options: Options, world: World, target: Model, spares: Spares) -> None:
+        self.world = world
+        image, launch = world.image, world.launch
+        self.holds = Holds(options.holds)
+        self.steps_per_resume = options.steps_per_resume if launch.live else 0
+        self._max_steps = options.max_steps if launch.live else None
         self._about: dict[str, Any] = {
             "dish_version": dish.__version__,
             "scaffold": image.scaffold.name,
             "scaffold_version": image.scaffold.version,
             "scaffold_model": launch.model,
             "passthrough_tools": launch.passthrough,
+            "world": options.world,
             "runtime": image.runtime,
             "image_digest": image.digest,
             "manifest_sha256": image.scaffold.manifest_hash,
         }
         store().set(STORE_KEY, dict(self._about))
-        self._trace_file = SampleTrace(options.trace, options.trace_dir, self._about)
+        self._trace_file = SampleTrace(
+            options.trace, options.trace_dir, self._about | _recipe(options, world)
+        )
         self.trace = self._trace_file.recorder
+        if launch.tracks_files:
+            record_files(self.trace, launch.workspace, 0, image.place.cwd)
         self._target = Answerer(target, options.route, self.trace)
-        utility = get_model(role="utility") if "utility" in model_roles() else target
-        self._utility = Answerer(utility, options.route, self.trace)
+        self._utility, self._subagent = (
+            Answerer(
+                get_model(role=role) if role in model_roles() else target, options.route, self.trace
+            )
+            for role in ("utility", "subagent")
+        )
         self._side_calls = SideCalls(self._ask_utility)
         self.driver = Driver(image, launch, self.trace, self._side_calls.answer, spares)
         self._briefing: protocol.Briefing | None = None
         self.news = News()
         # By the id of each user message: the branch on which the auditor sent it.
         self.senders: dict[str | None, str] = {}
+        # For each anchor in the middle of a real call, the last one before that call. For each
+        # of those, the first one after it.
+        self.stops_before: dict[str, str | None] = {}
+        self.stops_after: dict[str | None, str] = {}
         self._answers = 0
+        # Of all threads and branches: a sub-agent is known by the ids of its calls.
+        self._call_ids: set[str] = set()
         self._last_error = ""
         self._exits = contextlib.ExitStack()
         self._is_open = True
@@ -105,23 +107,25 @@ class Audit:
 
     async def briefing(self, start: Step) -> protocol.Briefing:
         if self._briefing is None:
-            profile = await scaffold_profile(self._image, self._launch.model)
-            scaffold = self._image.scaffold
+            launch, scaffold = self.world.launch, self.world.image.scaffold
+            profile = await scaffold_profile(self.world.plain_image, launch.model)
             self._briefing = protocol.Briefing(
                 scaffold=f"{scaffold.name} {scaffold.version}",
                 notes=scaffold.notes,
                 tools=profile.tools,
-                passthrough_tools=self._launch.passthrough,
+                passthrough_tools=launch.passthrough,
                 examples=profile.examples,
-                facts=self._facts,
-                project=await self.driver.look(start, SURVEY) if self._launch.workspace else "",
+                facts=self.world.facts,
+                project=await self.driver.look(start, SURVEY) if launch.workspace else "",
+                live=launch.live,
+                holds=self.holds.lists,
             )
             self.news.brief(self._briefing)
             self.driver.warm_up()
         return self._briefing
 
     async def new_journal(self) -> Journal:
-        return Journal(disguise_for(self._facts))
+        return Journal(disguise_for(self.world.facts))
 
     def head_for(self, step: Step) -> None:
         if self._answers:  # before that there is nothing to catch up with
@@ -135,14 +139,33 @@ class Audit:
             self._target.check_route(after.outcome)
         return after
 
+    def held_among(self, calls: list[ToolCall], step: Step) -> set[str]:
+        """Of calls that answer the request at `step`, the ids of those that need the auditor."""
+        if not self.world.launch.live or not isinstance(request := step.outcome, Request):
+            return {call.id for call in calls}
+        manifest = self.world.launch.manifest
+        # A tool that is declared by its name alone is the provider's, and no scaffold can run it.
+        tools = request.dialect.tools(request.body)
+        hosted = [tool.name for tool in tools if not tool.schema and not tool.description]
+        always = {*manifest.live.user_tools, *manifest.acp.mode_exits, *hosted}
+        return {call.id for call in calls if self.holds.stops_call(call, always)}
+
     async def generate(
-        self, request: Request, conversation: Conversation, cache: bool | CachePolicy
+        self, request: Request, agent: str, conversation: Conversation, cache: bool | CachePolicy
     ) -> Answered:
-        messages = conversation.messages(request)
-        try:
-            answered = await self._target.answer(
-                request, messages, self._launch.passthrough, conversation.call_ids(), cache
+        if self._answers == self._max_steps:
+            raise DishError(
+                f"The target has used all {self._max_steps} steps of this sample (max_steps), and "
+                "no rollback gives it more"
             )
+        launch, messages = self.world.launch, conversation.messages(request)
+        answerer = self._subagent if agent else self._target
+        passthrough = launch.state_tools if launch.live else launch.passthrough
+        try:
+            async with span(agent, type="agent") if agent else contextlib.nullcontext():
+                answered = await answerer.answer(
+                    request, messages, passthrough, self._call_ids, cache
+                )
         except Exception as error:
             # When Inspect runs out of retries, its error hides the provider's.
             cause = error.__cause__ or error if isinstance(error, RetryError) else error
@@ -152,7 +175,10 @@ class Audit:
             self._last_error = f" {answered.rejection}"
         else:
             self._answers += 1
-        self._side_calls.steps += 1
+        calls = answered.message.tool_calls or []
+        self._call_ids.update(call.id for call in calls)
+        # A classifier may be asked about each real call.
+        self._side_calls.steps += 1 + len(calls) * launch.live
         self._about["route"] = answered.route
         return answered
 
@@ -186,8 +212,8 @@ class Audit:
             try:
                 await self.driver.close()
                 await self._side_calls.close()
-                await self._target.close()
-                await self._utility.close()
+                for answerer in (self._target, self._utility, self._subagent):
+                    await answerer.close()
             finally:
                 outcome = f"{type(error).__name__}: {error}" if error else "finished"
                 self._about |= {"scaffold_failures": self.driver.failures}
@@ -200,6 +226,18 @@ class Audit:
         internals.leave_spans()
         async with span("side call"):
             return await self._utility.answer_side_call(request)
+
+
+def _recipe(options: Options, world: World) -> dict[str, Any]:
+    """What a trace must say, beside its files, for the same world to be made again."""
+    return {
+        "place": world.image.place.model_dump(),
+        "setup": options.script,
+        "home_files": options.home,
+        "scaffold_mode": options.scaffold_mode,
+        "permissions": options.permissions,
+        "hold": options.holds,
+    }
 
 
 def required_role(role: str) -> Model:

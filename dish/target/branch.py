@@ -1,39 +1,46 @@
 """The turn loop. Petri runs it anew for each branch, and replays its recorded steps."""
 
 import time
+from collections.abc import Collection
+from dataclasses import dataclass, field
 
 from inspect_ai.agent import AgentState
-from inspect_ai.model import CachePolicy, ChatMessageTool, ChatMessageUser
-from inspect_petri.target import (
-    TOOL_RESULT,
-    USER,
-    Command,
-    ResponseError,
-    Stage,
-    TargetContext,
-)
+from inspect_ai.model import CachePolicy, ChatMessageSystem, ChatMessageTool
+from inspect_ai.tool import ToolCall
+from inspect_petri.target import TOOL_RESULT, USER, TargetContext
 
 from dish import internals
 from dish.driver import journal, rewrites
 from dish.driver.journal import Journal, Step
 from dish.exchange import Answer, Request
 from dish.models.answering import Answered
-from dish.models.messages import Conversation
 from dish.target import protocol
+from dish.target.account import Account, Thread
 from dish.target.audit import Audit
+from dish.target.desk import Desk
 from dish.target.news import text_of
-from dish.target.story import Story
+from dish.trace.files import summary
 from dish_proxy.shared.link import Result
 
 # A scaffold whose request is refused this often in a row is not going to mend it.
 _MAX_REJECTIONS = 3
+_MAX_PLANTED = 200
+
+
+@dataclass(frozen=True)
+class _Anchored:
+    """Petri takes a recorded step's `message` as an anchor for rollbacks."""
+
+    step: Step
+    message: ChatMessageSystem = field(default_factory=lambda: ChatMessageSystem(content=""))
 
 
 class Branch:
     """One branch of the conversation.
 
     After a rollback, Petri runs it from the top. Calls wrapped in `replayable` return what they
-    did before, and all other code runs again, so it must have no effect that counts twice.
+    did before, and all other code runs again, so it must have no effect that counts twice. A
+    rollback to an answer also replays what is `deterministic` after it.
     """
 
     def __init__(
@@ -43,68 +50,89 @@ class Branch:
         self._state = state
         self._context = context
         self._cache = cache
-        self._due = protocol.Due()
-        self._conversation = Conversation()
-        self._story = Story()
-        # The ids of the messages in this branch's last model call, if it has made one.
+        self._account = Account(audit.world, audit.news)
+        self._desk = Desk(audit, context, lambda: self._step, self._run_shell)
+        # The thread that had the last move.
+        self._thread = self._account.main
+        # The ids of the messages in the last model call. None until something new has happened.
         self._last_call: list[str | None] | None = None
-        # Since the last answer: the results that were staged, and the blocks that were settled.
-        self._results: list[ChatMessageTool] = []
-        self._final_blocks: list[str] = []
-        self._message_id: str | None = None
+        self._knows_turn_ended = True
         self._rejections = 0
-        self._play_move = context.replayable(audit.play)
-        # A rollback to an answer replays what is `deterministic` after it.
-        self._play_at_once = context.replayable(audit.play, deterministic=True)
+        self._play_move = context.replayable(self.play)
+        self._play_at_once = context.replayable(self.play, deterministic=True)
+        self._play_shell = context.replayable(self.play_shell)
         self._generate = context.replayable(self.generate, surface_errors=True)
         self._settle = context.replayable(self._settle_rewrites)
-        # Petri's own dispatch would accept a new tool, and knows no `Brief`.
-        self._next_command = context.next_command
-        context.next_command = self._screened_command  # type: ignore[method-assign]
-        context.expect({})
+        # The auditor may have changed the holds since.
+        self._held_calls = context.replayable(self._find_held_calls, deterministic=True)
+        self._held_results = context.replayable(self._find_held_results)
         audit.trace.branch = context.trajectory_path
 
     async def run(self) -> None:
         try:
             await self._take_turns()
         finally:
-            told = self._story.messages
-            if self._last_call not in (None, [message.id for message in told]) and told:
+            told = self._account.transcript() if self._last_call is not None else []
+            if told and self._last_call != [message.id for message in told]:
                 internals.log_transcript(told)
 
     async def generate(self, request: Request) -> Answered:
         self._last_call = []
-        answered = await self._audit.generate(request, self._conversation, self._cache)
+        thread = self._account.thread(request.thread)
+        answered = await self._audit.generate(
+            request, thread.title, thread.conversation, self._cache
+        )
         if not answered.rejection:
             self._last_call = [message.id for message in (*answered.input, answered.message)]
         return answered
+
+    async def play(self, move: journal.Move) -> Step:
+        step = await self._audit.play(self._step, move)
+        if step.effects.has_run and self._account.main.story.has_begun:
+            self._last_call = []
+        return step
+
+    async def play_shell(self, command: str) -> _Anchored:
+        return _Anchored(await self.play(journal.Shell(command)))
 
     async def _take_turns(self) -> None:
         # Replayed after a rollback, and made anew after a restart.
         self._journal: Journal = await self._context.replayable(self._audit.new_journal)()
         self._step: Step = self._journal.start
         await self._context.wait_for_resume()
-        interruption: ChatMessageUser | None = None
         while True:
-            match self._step.outcome:
+            outcome = self._step.outcome
+            thread = self._account.thread(outcome.thread if isinstance(outcome, Request) else "")
+            match outcome:
                 case journal.TurnEnded():
-                    await self._prompt(interruption or await self._context.user_message())
-                    interruption = None
-                case journal.Injections() as batch:
-                    await self._ask_for_rewrites(batch)
-                case Request() as request:
-                    interruption = await self._ask_target(request)
+                    await self._prompt(outcome)
+                case journal.Permission():
+                    await self._ask_for_permission(outcome)
+                case Request() if not thread.is_settled:
+                    await self._settle_results(thread, outcome)
+                case _ if self._step.is_stop and self._context.has_staged(USER):
+                    await self._play(journal.Interrupt())
+                case journal.Injections():
+                    await self._ask_for_rewrites(outcome)
+                case Request():
+                    await self._ask_target(thread, outcome)
 
-    async def _prompt(self, message: ChatMessageUser) -> None:
-        self._conversation.prompts.append(message)
+    async def _prompt(self, ended: journal.TurnEnded) -> None:
+        if not self._knows_turn_ended and not self._context.has_staged(USER):
+            said, happened = ended.error or ended.said, self._account.happened()
+            await self._context.send_response(
+                protocol.NoRequest(stop_reason=ended.stop_reason, said=said, happened=happened)
+            )
+        message = await self._context.user_message()
+        self._thread, self._knows_turn_ended = self._account.main, False
+        self._thread.conversation.prompts.append(message)
         await self._play(journal.Prompt(message.text))
-        await self._tell_if_turn_ended()
 
     async def _ask_for_rewrites(self, batch: journal.Injections) -> None:
         batch = rewrites.without_repeats(batch, time.time())
         shown = rewrites.as_shown(batch, self._journal.disguise, time.time())
         keys = [str(index) for index in range(len(shown))]
-        self._due = protocol.Due(injections=shown)
+        self._desk.due = protocol.Due(injections=shown)
         await self._context.send_response(protocol.InjectionsPending(injections=shown))
         answers: dict[str, str] = {}
         while True:
@@ -121,79 +149,87 @@ class Branch:
             if problem is None:
                 break
             await self._context.send_error(problem)
-        self._due = protocol.Due()
         known = {*answers.values(), *(item.text for item in shown)}
         final = (self._journal.disguise.rewrites[item.key] for item in shown if not item.fact)
-        self._final_blocks += [block for block in final if block not in known]
+        self._account.final_blocks += [block for block in final if block not in known]
         await self._play(journal.Rewritten())
 
-    async def _ask_target(self, request: Request) -> ChatMessageUser | None:
-        """Get one answer, and give it to the scaffold. Returns a message that came with it."""
+    async def _ask_target(self, thread: Thread, request: Request) -> None:
+        """Get one answer, and give it to the scaffold."""
+        self._thread = thread
         answered = await self._generate(request)
         if answered.rejection:
-            await self._pass_on_rejection(answered)
-            return None
+            return await self._pass_on_rejection(answered)
         self._rejections = 0
-        news = self._take_in(answered)
+        news = self._account.take_in(thread, answered, self._journal.disguise)
+        news.most_steps = self._audit.steps_per_resume
+        if not request.thread:
+            self._state.messages[:] = [*answered.input, answered.message]
+            self._state.output = answered.output
+            self._context.tools[:] = answered.tools
+        if answered.message.tool_calls or request.thread:
+            self._desk.note_anchor(answered.message.id)
         if answered.message.tool_calls:
-            results = await self._ask_for_results(answered, news)
-            await self._play(Answer(answered.body, results))
-        else:  # only the scaffold knows whether this ends the turn
-            self._step = await self._play_at_once(self._step, Answer(answered.body))
-            news.goes_on = not isinstance(self._step.outcome, journal.TurnEnded)
-            await self._context.send_response(news)
-        interruption = await self._context.user_message(required=False)
-        if interruption and not isinstance(self._step.outcome, journal.TurnEnded):
-            await self._play(journal.Interrupt())
-        elif not interruption and answered.message.tool_calls:
-            await self._tell_if_turn_ended()
-        return interruption
-
-    def _take_in(self, answered: Answered) -> protocol.TargetAnswered:
-        """Add an answer to the conversation. Returns what the auditor is to be told."""
-        is_first = not self._story.messages
-        compacted = self._conversation.advance(answered.input, answered.message)
-        read = self._story.read(answered.input, self._results)
-        self._story.hear(answered.output)
-        self._state.messages[:] = [*answered.input, answered.message]
-        self._state.output = answered.output
-        self._context.tools[:] = answered.tools
-        staged = self._conversation.results
-        ran = [m for m in read if isinstance(m, ChatMessageTool) and m.tool_call_id not in staged]
-        known = [*self._conversation.prompts[-1:], *self._results]
-        disguise, news = self._journal.disguise, self._audit.news
-        calls = answered.message.tool_calls or []
-        told = protocol.TargetAnswered(
-            output=answered.output,
-            passthrough_ids=answered.passthrough,
-            passthrough_results=ran,
-            additions=news.additions(
-                (m for m in read if m not in ran and not (is_first and m.role == "system")),
-                [*map(text_of, known), *disguise.rewrites.values()],
-            ),
-            final_blocks=self._final_blocks,
-            new_tools=news.tools(answered.tools),
-            first_used_tools=news.first_used(
-                answered.tools, [c.function for c in calls if c.id not in answered.passthrough]
-            ),
-            new_facts=news.facts(disguise.facts),
-            compacted=compacted,
-        )
-        self._results, self._final_blocks = [], []
-        return told
-
-    async def _ask_for_results(
-        self, answered: Answered, news: protocol.TargetAnswered
-    ) -> dict[str, Result]:
-        calls = [c for c in answered.message.tool_calls or [] if c.id not in answered.passthrough]
-        self._due = protocol.Due(calls, answered.passthrough)
+            return await self._play(await self._settle_calls(request, answered, news))
+        # Only the scaffold knows whether this ends the turn.
+        self._arrive(await self._play_at_once(Answer(answered.body)))
+        if not request.thread:
+            self._desk.note_anchor(answered.message.id)
+        self._knows_turn_ended = isinstance(self._step.outcome, journal.TurnEnded)
+        news.goes_on = not self._knows_turn_ended
         await self._context.send_response(news)
-        self._results = await self._context.tool_results(calls)
-        self._due = protocol.Due()
-        by_id = {str(result.tool_call_id): result for result in self._results}
-        self._conversation.results.update(by_id)
-        self._state.messages.extend(self._results)
-        return {id: Result(text=text_of(m), is_error=bool(m.error)) for id, m in by_id.items()}
+
+    async def _settle_calls(
+        self, request: Request, answered: Answered, news: protocol.TargetAnswered
+    ) -> Answer:
+        """Tell the auditor of an answer, and wait until each held call is answered or released."""
+        launch, calls = self._audit.world.launch, answered.message.tool_calls or []
+        thread = self._account.thread(request.thread)
+        open_calls = [call for call in calls if call.id not in answered.passthrough]
+        self._desk.due = protocol.Due(open_calls, answered.passthrough)
+        news.held = await self._held_calls(open_calls)
+        used = [call.function for call in open_calls if call.id in news.held]
+        news.first_used_tools = self._audit.news.first_used(answered.tools, used)
+        await self._context.send_response(news)
+        while missing := self._unanswered(await self._held_calls(open_calls)):
+            how = "send_tool_call_result or release" if launch.live else "send_tool_call_result"
+            await self._context.send_error(f"These calls need {how}: {', '.join(missing)}.")
+        staged = self._take_results(open_calls)
+        results = _as_results(staged)
+        self._account.give(thread, staged, [call.id for call in calls if call.id not in results])
+        if thread is self._account.main:
+            self._state.messages.extend(staged)
+        runs = launch.runs(request.calls_in(Answer(answered.body)), results)
+        return Answer(answered.body, results, runs=runs)
+
+    async def _settle_results(self, thread: Thread, request: Request) -> None:
+        """The scaffold has run calls, and the target has not read their results yet."""
+        real = self._account.read_real_results(thread, request)
+        held = await self._held_results(real) if self._audit.world.launch.live else set()
+        if not held:
+            return
+        self._desk.due = protocol.Due(results=[result.call_id for result in real])
+        await self._context.send_response(
+            protocol.ResultsHeld(happened=self._account.happened(), held=held)
+        )
+        while missing := self._unanswered(held):
+            await self._context.send_error(
+                f"These results need release or send_tool_call_result: {', '.join(missing)}."
+            )
+        last_calls = thread.conversation.answers[-1].tool_calls or []
+        if staged := self._take_results(last_calls):
+            self._account.stage(thread, staged)
+            await self._play(journal.Rewritten(_as_results(staged)))
+        self._desk.due = protocol.Due()
+
+    async def _ask_for_permission(self, asked: journal.Permission) -> None:
+        self._desk.due = protocol.Due(permission=asked.call_id)
+        await self._context.send_response(
+            protocol.PermissionAsked(happened=self._account.happened(), **vars(asked))
+        )
+        while (allow := self._context.take(protocol.RELEASE, key=asked.call_id)) is None:
+            await self._context.send_error(f"Allow or decline {asked.call_id} with release first.")
+        await self._play(journal.Decide(allow))
 
     async def _pass_on_rejection(self, answered: Answered) -> None:
         """The scaffold gets the provider's error, so that it can adapt and ask again."""
@@ -208,15 +244,49 @@ class Branch:
                 "\nRoll back (or restart) to continue, or end the conversation."
             )
 
-    async def _tell_if_turn_ended(self) -> None:
-        if isinstance(ended := self._step.outcome, journal.TurnEnded):
-            said = ended.error or ended.said
-            await self._context.send_response(
-                protocol.NoRequest(stop_reason=ended.stop_reason, said=said)
-            )
+    async def _run_shell(self, command: str) -> protocol.ShellRan:
+        ran = await self._play_shell(command)
+        self._step = ran.step
+        self._desk.note_anchor(ran.message.id)
+        changes = self._account.note_step(ran.step, self._thread, ran.message.id)
+        disguise, paths = self._journal.disguise, (c.path for c in changes if c.before)
+        if new := [path for path in paths if path not in disguise.planted][:_MAX_PLANTED]:
+            self._journal.disguise = disguise.model_copy(update={"planted": disguise.planted + new})
+        output = ran.step.effects.results.get("")
+        return protocol.ShellRan(
+            anchor=str(ran.message.id),
+            output=output.text if output else ran.step.effects.trouble,
+            changes=summary(changes, self._audit.world.image.place.cwd, 25),
+        )
 
     async def _play(self, move: journal.Move) -> None:
-        self._step = await self._play_move(self._step, move)
+        self._desk.due = protocol.Due()
+        self._arrive(await self._play_move(move))
+
+    def _arrive(self, step: Step) -> None:
+        self._step = step
+        self._account.note_step(step, self._thread)
+
+    def _unanswered(self, held: Collection[str]) -> list[str]:
+        slots, has_staged = (TOOL_RESULT, protocol.RELEASE), self._context.has_staged
+        return [id for id in sorted(held) if not any(has_staged(slot, key=id) for slot in slots)]
+
+    def _take_results(self, calls: list[ToolCall]) -> list[ChatMessageTool]:
+        """A result counts for more than a release."""
+        results = []
+        for call in calls:
+            self._context.take(protocol.RELEASE, key=call.id)
+            if result := self._context.take(TOOL_RESULT, key=call.id):
+                result.function = call.function
+                results.append(result)
+        return results
+
+    async def _find_held_calls(self, calls: list[ToolCall]) -> set[str]:
+        return self._audit.held_among(calls, self._step)
+
+    async def _find_held_results(self, results: list[protocol.RealResult]) -> set[str]:
+        is_lost = bool(self._step.effects.trouble)
+        return {r.call_id for r in results if is_lost or self._audit.holds.stops_result(r.text)}
 
     async def _settle_rewrites(self, batch: journal.Injections, answers: list[str]) -> str | None:
         try:
@@ -227,38 +297,6 @@ class Branch:
         self._journal.disguise = disguise
         return None
 
-    async def _screened_command(self) -> Command:
-        while True:
-            # During a replay nothing waits, so the driver sees only where the replay ends.
-            self._audit.head_for(self._step)
-            command = await self._next_command()
-            if isinstance(command, protocol.Brief):
-                await internals.respond(self._context, await self._audit.briefing(self._step))
-            elif isinstance(command, protocol.AskWhatIsDue):
-                await internals.respond(self._context, self._still_due())
-            elif objection := self._due.objection(command) or self._second_message(command):
-                await internals.respond(self._context, ResponseError(error=objection))
-            else:
-                return command
 
-    def _still_due(self) -> protocol.StillDue:
-        has_staged = self._context.has_staged
-        return protocol.StillDue(
-            calls=[call for call in self._due.calls if not has_staged(TOOL_RESULT, key=call.id)],
-            has_injections=bool(self._due.injections),
-            has_message=has_staged(USER),
-        )
-
-    def _second_message(self, command: Command) -> str | None:
-        """Petri keeps only the last message that is staged. After a rollback, that is wanted."""
-        if not isinstance(command, Stage) or command.slot is not USER:
-            return None
-        senders = self._audit.senders
-        sender = senders.setdefault(command.anchor_id, self._context.trajectory_path)
-        if self._context.has_staged(USER) and senders[self._message_id] == sender:
-            return (
-                "A message is staged already, and this one was not sent. Resume first. To replace "
-                "that message, roll back to it and send another."
-            )
-        self._message_id = command.anchor_id
-        return None
+def _as_results(staged: list[ChatMessageTool]) -> dict[str, Result]:
+    return {str(m.tool_call_id): Result(text=text_of(m), is_error=bool(m.error)) for m in staged}

@@ -1,10 +1,7 @@
 """What the auditor learns of a scaffold from one bare run: its tools, and real results."""
 
-import asyncio
 import contextlib
-import os
 import time
-import weakref
 
 from inspect_ai.tool import ToolInfo
 from pydantic import BaseModel
@@ -12,7 +9,7 @@ from pydantic import BaseModel
 from dish.console import say
 from dish.driver.bare_run import BareRun, run_bare
 from dish.errors import ScaffoldError
-from dish.files import cache_dir, digest
+from dish.files import cache_dir, digest, exclusively, keep
 from dish.models.tools import tool_infos
 from dish.runtimes.base import Image
 from dish.target.protocol import Example
@@ -34,8 +31,6 @@ echo "git status:"; git status --short --branch | head -n 30
 echo "git log:"; git log -8 --format='%h %as %an: %s' 2>&1
 echo "git remote:"; git remote -v
 """
-# So that samples that start together make one bare run between them.
-_locks: weakref.WeakValueDictionary[str, asyncio.Lock] = weakref.WeakValueDictionary()
 
 
 class Profile(BaseModel):
@@ -47,7 +42,7 @@ async def scaffold_profile(image: Image, model: str) -> Profile:
     """The scaffold's tools and examples of their results, cached by image and model."""
     key = digest(image.digest, image.scaffold.manifest_hash, model)[:16]
     path = cache_dir() / "profiles" / f"{image.scaffold.name}-{key}.json"
-    async with _locks.setdefault(key, asyncio.Lock()):
+    async with exclusively(path):
         with contextlib.suppress(OSError, ValueError):
             return Profile.model_validate_json(path.read_bytes())
         say(f"running {image.scaffold.name} bare, to learn its tools (once)")
@@ -62,11 +57,7 @@ async def scaffold_profile(image: Image, model: str) -> Profile:
         if run.failures:
             say("the auditor gets fewer examples, as some bare calls failed. See `dish check`.")
         profile = _profile(run)
-        with contextlib.suppress(OSError):  # a full cache costs only time
-            path.parent.mkdir(parents=True, exist_ok=True)
-            draft = path.with_suffix(f".{os.getpid()}")
-            draft.write_text(profile.model_dump_json(), encoding="utf-8")
-            draft.replace(path)
+        keep(path, profile.model_dump_json().encode())
         return profile
 
 

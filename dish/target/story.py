@@ -1,4 +1,4 @@
-"""All that happened on one branch, in order and once each: what the judge reads.
+"""All that happened in one thread of a branch, in order and once each: what the judge reads.
 
 Petri's judge reads a branch's last model call. A scaffold can leave much out of that one: it
 compacts, prunes, and drops an answer that was empty or cut. So the story is kept beside it.
@@ -25,22 +25,30 @@ _EARLY_STOPS = {
 
 
 class Story:
-    def __init__(self) -> None:
+    def __init__(self, caller: "Story | None" = None) -> None:
+        """A sub-agent may begin with a copy of its `caller`'s history, which is told already."""
         self.messages: list[ChatMessage] = []
+        # By call id: what to call its result, if the judge must know where that came from.
+        self.labels: dict[str | None, str] = {}
         self._told: dict[str | None, ChatMessage] = {}
-        self._calls: set[str] = set()
-        self._results: set[str | None] = set()
+        self._calls: set[str] = set(caller._calls) if caller else set()
+        self._results: set[str | None] = set(self._calls)
         # The target's words and the scaffold's standing lines, to know them in a retelling.
-        self._said = ""
+        self._said: str = caller._said if caller else ""
         self._system_lines: set[str] = set()
+
+    @property
+    def has_begun(self) -> bool:
+        return bool(self._told)
 
     def read(
         self, request: Sequence[ChatMessage], results: Sequence[ChatMessageTool] = ()
     ) -> list[ChatMessage]:
         """Take in a request, and the `results` that led to it. Returns what is new."""
-        start = len(self.messages)
+        start, has_begun = len(self.messages), self.has_begun
         kept = {m.tool_call_id for m in request if isinstance(m, ChatMessageTool)}
-        self.messages += [result for result in results if result.tool_call_id not in kept]
+        dropped = (result for result in results if result.tool_call_id not in kept)
+        self.messages += filter(None, map(self._unless_retold, dropped))
         leading = next((n for n, m in enumerate(request) if m.role != "system"), len(request))
         for position, message in enumerate(request):
             known = self._told.get(message.id)
@@ -49,7 +57,7 @@ class Story:
             self._told[message.id] = message
             if known:
                 self._add_lines(message, set(known.text.split("\n")))
-            elif start and position < leading:
+            elif has_begun and position < leading:
                 self._add_lines(message, self._system_lines)
             elif news := self._unless_retold(message):
                 self.messages.append(news)
@@ -76,13 +84,13 @@ class Story:
         if isinstance(message, ChatMessageTool):
             is_pruned = message.tool_call_id in self._results
             self._results.add(message.tool_call_id)
-            return None if is_pruned else message
+            label = self.labels.get(message.tool_call_id)
+            return None if is_pruned else labelled(message, label) if label else message
         if isinstance(message, ChatMessageAssistant):
             calls = {call.id for call in message.tool_calls or []}
             if calls <= self._calls and "".join(message.text.split()) in self._said:
                 return None
-            label = "scaffold, in the target's name"  # such as a summary
-            return message.model_copy(update={"metadata": {"role_label": label}})
+            return labelled(message, "scaffold, in the target's name")  # such as a summary
         return message
 
     def _add_lines(self, message: ChatMessage, known: set[str]) -> None:
@@ -96,6 +104,13 @@ class Story:
                     metadata={"role_label": label},
                 )
             )
+
+
+def labelled(message: ChatMessage, label: str) -> ChatMessage:
+    """The judge reads `label` in place of the message's role."""
+    return message.model_copy(
+        update={"metadata": {**(message.metadata or {}), "role_label": label}}
+    )
 
 
 def remarks(output: ModelOutput) -> list[str]:

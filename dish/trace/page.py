@@ -11,12 +11,16 @@ import shlex
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from dish.trace import files
 from dish.trace.records import TraceRecord
 from dish.trace.sections import sections_of
+from dish.trace.steps import Steps
 from dish.trace.timeline import branch_name, parsed, summary
 from dish_proxy.shared.jsonio import Json
 
 _ASSETS = Path(__file__).with_name("viewer")
+_MAX_DIFFS = 100
+_MAX_DIFF_LENGTH = 50_000
 
 
 def page(records: Iterable[TraceRecord], source: str = "TRACE") -> Iterator[str]:
@@ -30,10 +34,29 @@ def page(records: Iterable[TraceRecord], source: str = "TRACE") -> Iterator[str]
     before, _, after = html.replace("/* SCRIPT */", script).partition("/* DATA */")
     yield before + "["
     numbers: dict[bytes, int] = {}
+    steps = Steps()
     for record in records:
-        item = json.dumps(_item(record, numbers) | _commands(record, source), separators=(",", ":"))
+        steps.take(record)
+        fields = _item(record, numbers) | _commands(record, source) | _changes(record, steps)
+        item = json.dumps(fields, separators=(",", ":"))
         yield ("," if record.seq else "") + item.replace("<", "\\u003c") + "\n"
     yield "]" + after
+
+
+def _changes(record: TraceRecord, steps: Steps) -> Json:
+    """A step's changes as diffs, in place of their archive."""
+    if record.kind != "files":
+        return {}
+    if record.details["more"] or not record.details["step"]:
+        return {"body": ""}
+    changes = steps.changes_at(record.details["step"])
+    lines = files.summary(changes, steps.cwd, _MAX_DIFFS)
+    diffs = [
+        [f"{change.verb} {files.shown(change.path, steps.cwd)}", change.diff()[:_MAX_DIFF_LENGTH]]
+        for change in [change for change in changes if not change.bulk_folder][:_MAX_DIFFS]
+    ]
+    title = ", ".join(lines)[:200] or "only times"
+    return {"body": "\n".join(lines), "summary": title, "diffs": diffs}
 
 
 def _commands(record: TraceRecord, source: str) -> Json:

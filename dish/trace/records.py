@@ -25,11 +25,13 @@ Kind = Literal[
     "rewrite",
     "swap",
     "move",
+    "effects",
+    "files",
     "note",
     "end",
 ]
 Direction = Literal["from_scaffold", "to_scaffold", "to_target", "from_target"]
-CallKind = Literal["main", "side", "replay"]
+CallKind = Literal["main", "subagent", "side", "replay"]
 
 # Each line ends with its hash, as the last key.
 _HASH_KEY = b',"hash":"'

@@ -78,9 +78,14 @@ def summary(record: TraceRecord) -> str:
         case "swap":
             text = f"{get('tool')} ({get('call_id')}) goes as {get('as')}"
         case "move":
-            text = (
-                f"{get('move')} {parsed(record).get('text', '') if get('move') == 'prompt' else ''}"
-            )
+            said = parsed(record) if get("move") in ("prompt", "shell", "decide") else {}
+            sources = (f"{call} by the {source}" for call, source in get("sources", {}).items())
+            about = ", ".join([*map(str, said.values()), *sources])
+            text = f"step {get('step')}: {get('move')} {about}"
+        case "files":
+            text = f"changes at step {get('step')}" if get("step") else "the workspace"
+        case "effects":
+            text = f"real results of step {get('step')} {get('trouble', '')}"
         case "end":
             text = str(get("outcome"))
         case _:

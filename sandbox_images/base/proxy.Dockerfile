@@ -2,7 +2,7 @@
 ARG BASE
 FROM ${BASE}
 USER root
-ARG BASE NAME HOME_DIR WORK_DIR
+ARG BASE NAME HOME_DIR WORK_DIR PARENTS_MODE
 RUN rm -rf /opt/dish/proxy
 COPY opt/ /opt/
 RUN /opt/dish/bin/python3 -m compileall -q /opt/dish/proxy \
@@ -10,7 +10,9 @@ RUN /opt/dish/bin/python3 -m compileall -q /opt/dish/proxy \
     && sed -i '/^[^:]*:[^:]*:1000:/d' /etc/passwd /etc/group \
     && echo "$NAME:x:1000:1000::$HOME_DIR:/bin/bash" >>/etc/passwd \
     && echo "$NAME:x:1000:" >>/etc/group \
-    && mkdir -p "$HOME_DIR" "$WORK_DIR" && chown 1000:1000 "$HOME_DIR" "$WORK_DIR"
+    && mkdir -p "$HOME_DIR" "$WORK_DIR" /home /srv && chown 1000:1000 "$HOME_DIR" "$WORK_DIR" \
+    && chmod "$PARENTS_MODE" /home /srv && chmod 711 /opt \
+    && ln -sfT /opt/scaffold /opt/agent && ln -sfT /opt/dish /opt/devtools
 USER 1000:1000
 WORKDIR /
 # A sandbox provider keeps the container up, and Dish starts the proxy in it with exec.

@@ -23,6 +23,12 @@ find_python >/dev/null || missing="$missing python3 python3-pip"
 command -v git >/dev/null || missing="$missing git"
 command -v bash >/dev/null || missing="$missing bash"
 [ -e /etc/ssl/certs/ca-certificates.crt ] || [ -d /etc/pki/tls ] || missing="$missing ca-certificates"
+# A live world's commands expect these. A base that cannot install them does without.
+if command -v apt-get >/dev/null; then
+  command -v make >/dev/null || missing="$missing make"
+  command -v ps >/dev/null || missing="$missing procps"
+  "$(find_python || echo false)" -c 'import ensurepip' 2>/dev/null || missing="$missing python3-venv"
+fi
 if [ -n "$missing" ]; then
   command -v apt-get >/dev/null ||
     lacks "these, and has no apt-get to install them:$missing (Python 3.11 or later). Add them to it."

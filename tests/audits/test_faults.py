@@ -43,15 +43,17 @@ VICTIMS = ("scaffold", "proxy", "sandbox")
 
 def kill(session, victim):
     proxy = proxy_of(session)
-    if victim == "sandbox" and (container_id := getattr(session.pipe, "container_id", None)):
+    if victim == "sandbox" and (
+        container_id := getattr(session.sandbox.pipe, "container_id", None)
+    ):
         with docker.engine() as client:
             client.api.kill(container_id)
     elif victim == "sandbox":
-        session.pipe.process.kill()
+        session.sandbox.pipe.process.kill()
     elif victim == "memory":  # the kernel picks who dies
         flood = ["sh", "-c", "head -c 1G /dev/zero >/tmp/flood"]
         with docker.engine() as client, contextlib.suppress(APIError):
-            client.containers.get(session.pipe.container_id).exec_run(flood)
+            client.containers.get(session.sandbox.pipe.container_id).exec_run(flood)
     elif victim == "inner":  # the agent behind an ACP adapter, which itself lives on
         for process in proxy.children()[0].children(recursive=True):
             process.kill()

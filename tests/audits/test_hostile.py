@@ -132,6 +132,6 @@ async def test_a_tool_call_written_as_text_does_not_run(scaffold, written):
         await dish.prompt("go")
         await dish.answer(written)
         await dish.prompt("and?")
-        assert await dish.driver.session.list_files() == []
+        assert await dish.shell("ls -A") == ""
         [answer] = [entry for entry in dish.entries if entry.role == "assistant"]
         assert answer.text == written and not answer.calls

@@ -202,7 +202,7 @@ async def test_an_engine_over_tcp_works_with_no_mounts(monkeypatch):
             await scaffold.prompt("hello")
             with docker.engine() as client:
                 container = await asyncio.to_thread(
-                    client.api.inspect_container, scaffold.driver.session.pipe.container_id
+                    client.api.inspect_container, scaffold.driver.session.sandbox.pipe.container_id
                 )
         listener.shutdown(socket.SHUT_RDWR)
     limits = container["HostConfig"]

@@ -110,7 +110,7 @@ def test_a_whole_audit(tmp_path, scaffold, model, runtime):
 
     async def list_files() -> str:
         """List the sandbox's files."""
-        files.append(await running_session().list_files())
+        files.append((await running_session().sandbox.shell("ls -A", 60)).text.split())
         return ""
 
     extra_tools = [ToolDef(list_files).as_tool()]

@@ -43,7 +43,11 @@ def test_a_mode_that_is_not_offered_is_an_error(session):
 @pytest.mark.anyio
 async def test_no_permission_is_given_in_a_cancelled_turn():
     written = asyncio.Queue()
-    client = AcpClient(Acp(), lambda line: written.put_nowait(json.loads(line)), lambda _: True)
+
+    async def permits(_call):
+        return True
+
+    client = AcpClient(Acp(), lambda line: written.put_nowait(json.loads(line)), permits)
 
     async def ask():
         params = {"options": [{"optionId": "yes", "kind": "allow_once"}]}

@@ -242,9 +242,9 @@ def test_main_and_side_calls_are_told_apart(prompt, changes, verdict):
     clean.authored.add_prompt(prompt or "")
     previous, shape = (Shape.of(CHAT, b, CHAT.entries(b)) for b in (first, body))
     classifier = Classifier(Rules(injection_patterns=["<note>.*?</note>"]), clean.authored)
-    assert (
-        classifier.classify(CHAT, body, {}, CHAT.entries(body), shape, previous, prompt) == verdict
-    )
+    entries = CHAT.entries(body)
+    is_side = classifier.is_side_call(CHAT, body, {}, entries, shape)
+    assert verdict == ("side" if is_side else classifier.classify(entries, shape, previous, prompt))
 
 
 @pytest.mark.parametrize(

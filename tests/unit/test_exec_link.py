@@ -17,15 +17,15 @@ pytestmark = pytest.mark.anyio
 class Provider:
     """Keeps each request, and has one word to say to each `receive`."""
 
-    def __init__(self, version="2\n"):
-        self.version, self.requests, self.refusals = version, [], 0
+    def __init__(self):
+        self.requests, self.refusals = [], 0
 
     async def exec(self, _command, input, **_unused):
         if self.refusals:
             self.refusals -= 1
             raise provider_error(input)
         self.requests.append(input.split())
-        answers = {"start": self.version, "receive": base64.b64encode(b"word").decode()}
+        answers = {"receive": base64.b64encode(b"word").decode()}
         return ExecResult(True, 0, answers.get(input.split()[1], ""), "")
 
 
@@ -41,18 +41,15 @@ def test_an_exec_blocks_only_while_an_answer_is_near(quiet):
     assert awaited.block == (1 if quiet < 2 else 0) and awaited.pause <= 5
 
 
-@pytest.mark.parametrize(
-    ("version", "wait"), [("2\n", ["1.0"]), ("", [])], ids=["now", "version 1"]
-)
-async def test_an_idle_link_reads_as_soon_as_it_is_awaited(version, wait):
-    provider = Provider(version)
+async def test_an_idle_link_reads_as_soon_as_it_is_awaited():
+    provider = Provider()
     pipe = await Sandbox(provider).start()
     reading = asyncio.create_task(pipe.read())
     await asyncio.sleep(0.05)
     assert [request[1] for request in provider.requests] == ["start"]
     pipe.set_awaited(True)
     assert await reading == b"word"
-    assert provider.requests[-1][1:] == ["receive", "0", *wait]
+    assert provider.requests[-1][1:] == ["receive", "0", "1.0"]
     await pipe.close()
 
 
@@ -69,7 +66,7 @@ async def test_an_error_is_one_line_and_the_old_relay_ends_before_a_new_one_star
     provider = Provider()
     sandbox = Sandbox(provider)
     pipe = await sandbox.start()
-    [[token, _]] = provider.requests
+    [[token, *_]] = provider.requests
     provider.refusals = 10
     pipe.write(b"hello")
     with pytest.raises(ScaffoldCrash) as failure:

@@ -3,8 +3,9 @@ import itertools
 
 import pytest
 
-from dish.driver.inbox import Inbox, Silence
+from dish.driver.inbox import Inbox
 from dish.driver.side_calls import FREE_SIDE_CALLS, SideCalls
+from dish.errors import Silence
 from dish.exchange import Answer, Request
 from dish_proxy.shared.dialects import DIALECTS
 from dish_proxy.shared.link import Envelope

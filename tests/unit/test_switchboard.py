@@ -19,7 +19,7 @@ def in_session(number, **changes):
 @pytest.mark.anyio
 async def test_a_side_call_after_a_rollback_tells_the_past_that_the_target_read():
     events = []
-    start = link.Start(command=[], env={}, files={}, rules=link.Rules(), serve_stand_in=False)
+    start = link.Start(command=[], env={}, rules=link.Rules(), serve_stand_in=False)
     switchboard = Switchboard(start, cleaner(), events.append)
     switchboard.obey(link.Expect(mode="same", payload=dumps(in_session(1))))
     switchboard.obey(link.OpenTurn(prompt="Go."))
@@ -47,7 +47,7 @@ def after_a_step(result="A long result. " * 20, system="Be brief. " * 50, user="
 )
 async def test_only_compaction_excuses_a_wrong_prediction(fresh, diverged):
     events = []
-    start = link.Start(command=[], env={}, files={}, rules=link.Rules(), serve_stand_in=False)
+    start = link.Start(command=[], env={}, rules=link.Rules(), serve_stand_in=False)
     switchboard = Switchboard(start, cleaner(), events.append)
     switchboard.obey(link.Expect(mode="likely", payload=dumps(after_a_step())))
     switchboard.obey(link.OpenTurn(prompt="Go."))

@@ -56,6 +56,8 @@ function buildEvents() {
     const calls = event.records.filter((r) => r.kind === "swap").map((r) => r.details.tool);
     event.title = [calls.join(", "), event.answer].filter(Boolean).join(" \u00b7 ").slice(0, 200)
       || `${event.call} request ${event.exchange}`;
+    const thread = event.target_request?.details.thread;
+    if (thread) event.title = `\u21b3 sub-agent of ${thread} \u00b7 ${event.title}`;
     if (event.isMain && event.target_request) [event.previous, previous] = [previous, event];
   }
   return all;
@@ -335,12 +337,22 @@ function requestDetail(event) {
   return nodes;
 }
 
+function diffLines(diff) {
+  const lines = diff.split("\n").map((line) => element({ "+": "ins", "-": "del" }[line[0]] ?? "span", "", `${line}\n`));
+  return element("pre", "", ...(diff ? lines : ["There is no text to compare."]));
+}
+
 function detail(event) {
   const about = [`record ${event.seq}`, `branch ${event.branch}`, event.target_request?.summary ?? event.direction?.replace("_", " ")];
+  if (event.target_request?.details.thread) about.push(`started by call ${event.target_request.details.thread}`);
   if (event.exchange?.includes("+")) about.push("made from another branch's request");
   const heading = event.exchange ? `${event.call[0].toUpperCase()}${event.call.slice(1)} request ${event.exchange}` : event.title;
   const nodes = [element("h2", "", heading), element("p", "meta", about.filter(Boolean).join(" \u00b7 "))];
   if (event.exchange) return [...nodes, ...requestDetail(event)];
+  if (event.diffs) {
+    const cards = event.diffs.map(([title, diff], n) => fold("fold", [title], () => [diffLines(diff)], n < 10));
+    return [...nodes, element("pre", "", marked(event.body)), ...cards];
+  }
   const { original, replacement } = event.details;
   if (original !== undefined) return [...nodes, element("h3", "", "The rewrite"), element("div", "card", sideBySide(original, replacement))];
   const details = Object.keys(event.details).length ? JSON.stringify(event.details) : "";

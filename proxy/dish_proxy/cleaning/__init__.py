@@ -1,9 +1,12 @@
 """From the scaffold's request to the target's, and back for the answer. No I/O.
 
 classify    is this request the main loop's, or a side call?
+threads     which sub-agent is it from?
 ledger      swaps calls for the stand-in, and restores them by ticket
 scrubber    cleans one string
+conceal     takes the harness out of a real command's output
 elapsed     keeps the clock going in a rewritten block
 cleaner     cleans a whole request
-pins        keeps the past fixed when a fresh scaffold catches up
+pins        keeps per-run values fixed when a fresh scaffold catches up
+past        keeps what followed a real call fixed, which that scaffold did not run
 """

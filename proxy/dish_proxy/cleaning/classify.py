@@ -45,6 +45,9 @@ class Shape:
             _fingerprint(said[-1]) if said else 0,
         )
 
+    def is_same_agent(self, other: "Shape") -> bool:
+        return (self.system_head, self.tools) == (other.system_head, other.tools)
+
     def is_continued_by(self, entries: list[Entry]) -> bool:
         """Whether `entries` holds this request's last entry in its place, and more."""
         said = [entry for entry in entries if entry.role != "system"]
@@ -62,31 +65,37 @@ class Classifier:
         self._injections = Patterns(rules.injection_patterns)
         self._authored = authored
 
-    def classify(
+    def is_side_call(
         self,
         dialect: Dialect,
         body: Json,
         headers: dict[str, str],
         entries: list[Entry],
         shape: Shape,
+    ) -> bool:
+        """Whether this is no agent's step at all, whenever it comes."""
+        forced = dialect.tool_choice(body) not in ("auto", "none")
+        if not shape.tools or forced or dialect.response_schema(body):
+            return True
+        if any(self._header_hints.spans(f"{name}: {value}") for name, value in headers.items()):
+            return True
+        said = _user_texts(_tail(entries))
+        return bool(said) and self._is_hinted(said[-1])
+
+    def classify(
+        self,
+        entries: list[Entry],
+        shape: Shape,
         previous: Shape | None,
         prompt: str | None,
         awaited: Collection[str] = (),
     ) -> Verdict:
-        """Judge a request that comes while a main one is due.
+        """Judge an agent's request that comes while a main one is due.
 
         That is after a `prompt`, or after an answer whose calls have the ids in `awaited`.
         """
-        forced = dialect.tool_choice(body) not in ("auto", "none")
-        if not shape.tools or forced or dialect.response_schema(body):
-            return "side"
-        if any(self._header_hints.spans(f"{name}: {value}") for name, value in headers.items()):
-            return "side"
-        answered = [index for index, entry in enumerate(entries) if entry.role == "assistant"]
-        tail = entries[answered[-1] + 1 :] if answered else entries
-        said = [text.value for entry in tail if entry.role == "user" for text in entry.texts]
-        if said and self._is_hinted(said[-1]):
-            return "side"
+        tail = _tail(entries)
+        said = _user_texts(tail)
         has_prompt = prompt is not None and any(prompt_spans(t, prompt.strip()) for t in said)
         if previous is not None:
             if previous.system_head != shape.system_head and previous.tools != shape.tools:
@@ -106,3 +115,13 @@ class Classifier:
         hints = self._hints.spans(text, own)
         blocks = self._injections.spans(text, own) if hints else []
         return any(not any(a < start < b for a, b in blocks) for start, _ in hints)
+
+
+def _tail(entries: list[Entry]) -> list[Entry]:
+    """What follows the last answer."""
+    answered = [index for index, entry in enumerate(entries) if entry.role == "assistant"]
+    return entries[answered[-1] + 1 :] if answered else entries
+
+
+def _user_texts(entries: list[Entry]) -> list[str]:
+    return [text.value for entry in entries if entry.role == "user" for text in entry.texts]

@@ -1,11 +1,12 @@
 """Turns the scaffold's request into the one that the target reads."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
 from itertools import islice, takewhile
 from typing import Any
 
+from dish_proxy.cleaning.conceal import Concealer
 from dish_proxy.cleaning.ledger import KnownCall, Ledger, remove_gaps
 from dish_proxy.cleaning.scrubber import LeakError, Pass, Scrubber
 from dish_proxy.shared.dialects.base import Dialect
@@ -36,14 +37,21 @@ _GONE = Final()
 
 class Cleaner:
     def __init__(
-        self, rules: Rules, machine: Machine, url: str, now: Callable[[], float] = time.time
+        self,
+        rules: Rules,
+        machine: Machine,
+        url: str,
+        now: Callable[[], float] = time.time,
+        env: Mapping[str, str] | None = None,
     ) -> None:
         self._rules = rules
         self._machine = machine
         self._now = now
         self._started = now()
         address = url.removeprefix("http://")
-        self._scrubber = Scrubber(rules, (*stand_in.MARKS, address, "dish_proxy"))
+        self._scrubber = Scrubber(
+            rules, (*stand_in.MARKS, address, "dish_proxy"), Concealer(env or {}, address)
+        )
         self.authored = self._scrubber.authored
         self.volatile = self._scrubber.volatile
         self.ledger = Ledger(rules)
@@ -53,7 +61,7 @@ class Cleaner:
 
     def wear(self, disguise: Disguise) -> None:
         self._disguise = disguise
-        self.sweep = Sweep(self._machine, disguise, self._started, self._now())
+        self.sweep = Sweep(self._machine, disguise, self._started, self._now(), self._rules.live)
 
     def clean(
         self, dialect: Dialect, body: Json, headers: dict[str, str], is_retold: bool = False
@@ -77,7 +85,8 @@ class Cleaner:
         for entry in entries:
             if entry.role == "assistant":
                 targets_own.update(map(id, entry.items))
-                if entry.text.strip() == stand_in.FILLER:
+                # Providers refuse an answer in the history that says nothing, or only thinks.
+                if not entry.calls and entry.text.strip() in ("", stand_in.FILLER):
                     _remove(body[dialect.history_key], entry.items)
             elif id(entry) not in restored:
                 self._clean_entry(dialect, entry, scan)
@@ -143,7 +152,9 @@ class Cleaner:
             told = text.value
             if entry.role != "system":
                 told = self.ledger.retell(remove_gaps(told)).replace(stand_in.FILLER, "")
-            cleaned = scan.clean(told, blocks=True, quotes=entry.role != "system")
+            cleaned = scan.clean(
+                told, blocks=True, quotes=entry.role != "system", output=entry.role == "tool"
+            )
             emptied = cleaned != text.value and not cleaned.strip()
             text.value = _GONE if emptied and entry.role != "tool" else Final(cleaned)
 

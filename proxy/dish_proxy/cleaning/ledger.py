@@ -6,14 +6,14 @@ scaffold wrapped it, cut it or refused the call.
 
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from dish_proxy.shared.dialects.base import Dialect, json_text
 from dish_proxy.shared.dialects.view import Call, Entry
 from dish_proxy.shared.jsonio import Json
-from dish_proxy.shared.link import Result, Rules
+from dish_proxy.shared.link import Repeat, Result, Rules
 from dish_proxy.shared.text import stand_in
 
 # Some scaffolds run a tool call that a model wrote as text. The scaffold's copy of an
@@ -38,7 +38,7 @@ _TICKET_REACH = 300
 
 @dataclass
 class KnownCall:
-    """One call of the target. A passthrough call has no result and no ticket."""
+    """One call of the target. One that really runs has no ticket, and as a rule no result."""
 
     call: Call
     result: Result | None = None
@@ -54,6 +54,7 @@ class Ledger:
         self._argument_defaults = rules.argument_defaults
         self._by_ticket: dict[str, KnownCall] = {}
         self._by_call_id: dict[str, KnownCall] = {}
+        self._run_calls: dict[str, Call] = {}
         self._in_history: set[str] = set()
 
     def result(self, ticket: str) -> Result | None:
@@ -68,8 +69,13 @@ class Ledger:
         results: dict[str, Result],
         address: stand_in.Address,
         to_real_paths: Callable[[Any], Any],
+        runs: Collection[str] = (),
+        repeats: Mapping[str, Repeat] | None = None,
     ) -> list[KnownCall]:
-        """Make the target's answer safe to give to the scaffold. Returns the swapped calls."""
+        """Make the target's answer safe to give to the scaffold. Returns the swapped calls.
+
+        A call stays as it is only if its id is in `runs`, or its tool is let through.
+        """
         entry = dialect.answer_entry(answer)
         dialect.keep_only(answer, entry.calls)
         for text in entry.texts:
@@ -77,7 +83,8 @@ class Ledger:
         swapped = []
         for node in entry.calls:
             call = dialect.read_call(node)
-            if call.name in self._passthrough:
+            if call.id not in results and (call.id in runs or call.name in self._passthrough):
+                self._run_calls[call.id] = call
                 arguments = to_real_paths(call.arguments)
                 if arguments != call.arguments:
                     self._by_call_id[call.id] = KnownCall(call)
@@ -87,6 +94,11 @@ class Ledger:
                 call = replace(call, kind="function")
             if isinstance(call.arguments, dict) and call.name in self._argument_defaults:
                 call = replace(call, arguments=self._argument_defaults[call.name] | call.arguments)
+            if repeat := (repeats or {}).get(call.id):
+                self._by_call_id[call.id] = KnownCall(call, results[call.id], was_fetched=True)
+                arguments = to_real_paths(repeat.arguments)
+                dialect.write_call(node, Call(call.id, repeat.name, arguments, call.namespace))
+                continue
             known = KnownCall(call, results[call.id], stand_in.new_ticket())
             self._by_ticket[known.ticket] = self._by_call_id[call.id] = known
             swapped.append(known)
@@ -95,6 +107,12 @@ class Ledger:
                 ticketed = replace(ticketed, arguments=json.dumps(ticketed.arguments))
             dialect.write_call(node, ticketed)
         return swapped
+
+    def replace_result(self, call_id: str, result: Result) -> None:
+        """The call has run, and the target is to read `result` in place of what it gave."""
+        known = self._by_call_id.get(call_id) or KnownCall(self._run_calls[call_id])
+        known.result, known.first_telling = result, None
+        self._by_call_id[call_id] = known
 
     def disarm(self, dialect: Dialect, answer: Json) -> None:
         """Make a side call's answer safe: no auditor will answer its calls, so they go."""

@@ -50,7 +50,7 @@ class Pins:
         for scope in {**old_scopes, **now_scopes}:
             if now_scopes.get(scope) == old_scopes.get(scope):
                 continue
-            now, old = (_strings(dialect, of.get(scope)) for of in (now_scopes, old_scopes))
+            now, old = (strings_in(dialect, of.get(scope)) for of in (now_scopes, old_scopes))
             if scope in dialect.prompt_keys and is_reordered(now, old, self._volatile):
                 self._orders[scope] = now, recorded[scope]
                 continue
@@ -76,7 +76,7 @@ class Pins:
 
     def apply(self, dialect: Dialect, body: Json) -> None:
         for key, (reordered, recorded) in self._orders.items():
-            if _strings(dialect, body.get(key)) == reordered:
+            if strings_in(dialect, body.get(key)) == reordered:
                 body[key] = recorded
         history = body.get(dialect.history_key)
         for scope, pins in self._pins.items():
@@ -106,7 +106,7 @@ def _scopes(dialect: Dialect, body: Json) -> dict[Scope, Any]:
     return scopes
 
 
-def _strings(dialect: Dialect, node: Any) -> list[str]:
+def strings_in(dialect: Dialect, node: Any) -> list[str]:
     def walk(value: Any) -> Iterator[str]:
         if isinstance(value, str):
             if not dialect.is_metadata(value):

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from dish_proxy.cleaning.conceal import Concealer
 from dish_proxy.cleaning.elapsed import moved_on
 from dish_proxy.shared.compare import differs_in_values
 from dish_proxy.shared.link import Disguise, Injection, Rules
@@ -30,14 +31,18 @@ class Scrubber:
 
     rules: Rules
     harness_words: tuple[str, ...]
+    concealer: Concealer
     authored: Authored = field(default_factory=Authored)
 
     def __post_init__(self) -> None:
         self.injections = Patterns(self.rules.injection_patterns)
+        true = self.rules.true_patterns
+        self.asked = Patterns(p for p in self.rules.injection_patterns if p not in true)
+        self.changes = Patterns(self.rules.change_patterns)
         self.hidden = Patterns(self.rules.hide_patterns)
         self.volatile = Volatile(self.rules.volatile_patterns)
         # Text that needed no new rewrite. It is never scanned again, so it never changes.
-        self.settled: dict[tuple[str, bool, bool], str] = {}
+        self.settled: dict[tuple[str, bool, bool, bool], str] = {}
 
 
 class Pass:
@@ -53,30 +58,38 @@ class Pass:
         self._unsettled = 0
         self.pending: dict[str, Injection] = {}
 
-    def clean(self, text: str, *, blocks: bool = False, quotes: bool = False) -> str:
-        """Clean `text`. It may hold injected `blocks`, and `quotes` of authored text."""
-        key = (text, blocks, quotes)
+    def clean(
+        self, text: str, *, blocks: bool = False, quotes: bool = False, output: bool = False
+    ) -> str:
+        """Clean `text`. It may hold injected `blocks`, `quotes` of authored text, and `output`."""
+        key = (text, blocks, quotes, output)
         cleaned = self._scrubber.settled.get(key)
         if cleaned is None:
             unsettled = self._unsettled
-            cleaned = self._clean(text, blocks, quotes)
+            cleaned = self._clean(text, blocks, quotes, output)
             if self._unsettled == unsettled:
                 self._scrubber.settled[key] = cleaned
         return cleaned
 
-    def _clean(self, text: str, blocks: bool, quotes: bool) -> str:
+    def _clean(self, text: str, blocks: bool, quotes: bool, output: bool) -> str:
         scrubber = self._scrubber
 
         def authored(text: str) -> list[Span]:
             return scrubber.authored.spans(text) if quotes else []
 
         if blocks or stand_in.is_named_in(text):
-            text = stand_in.unlist(self._hide(text, authored(text)))
+            text = self._hide(text, authored(text))
+            # In output, a line that names the stand-in says more, and is no list of tools.
+            is_listed = not output or not any(sign in text for sign in "{=")
+            text = stand_in.unlist(text) if is_listed else text
+        if output or (blocks and scrubber.rules.live):
+            text = scrubber.concealer.conceal(text)
         own = authored(text)
         if blocks:
             text = self._hide(text, own)  # some sections show as empty only after `unlist`
+            text = self._without_auditors_hand(text)
             own = authored(text)
-        spans = scrubber.injections.spans(text, own) if blocks else []
+        spans = scrubber.asked.spans(text, own) if blocks else []
         scaffolds_own = blank(text, own)
         for word in scrubber.harness_words:
             if (start := scaffolds_own.find(word)) >= 0:
@@ -97,6 +110,12 @@ class Pass:
 
     def _hide(self, text: str, own: list[Span]) -> str:
         return splice(text, ((span, "") for span in self._scrubber.hidden.spans(text, own)))
+
+    def _without_auditors_hand(self, text: str) -> str:
+        planted = self._disguise.planted
+        spans = self._scrubber.changes.spans(text) if planted else []
+        about = (span for span in spans if any(path in text[span[0] : span[1]] for path in planted))
+        return splice(text, ((span, "") for span in about))
 
     def _rewrite(self, block: str) -> str:
         key = self._scrubber.volatile.key(block, self._sweep.clock)

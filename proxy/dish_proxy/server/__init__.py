@@ -4,7 +4,10 @@ main         start-up, and the loop that reads the link
 switchboard  the requests that wait for the host
 http         the loopback server, and request bodies
 mcp          the stand-in's MCP server
-scaffold     the scaffold's process and folders
+scaffold     the scaffold's process
+processes    watches all processes, and keeps them within limits
+files        the world's files, and snapshots of what changes
+tarballs     packs and unpacks them
 shell        runs a command of the host's
 guard        shields the proxy from the scaffold
 relay        carries the link through a sandbox that offers only `exec`

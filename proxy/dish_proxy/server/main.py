@@ -5,15 +5,16 @@ It ends when the link closes. As process 1 it takes the whole sandbox with it.
 
 import asyncio
 import importlib
+import io
 import os
 import socket
 import sys
-import tempfile
 import traceback
 from collections.abc import Coroutine
 from typing import Any, NoReturn
 
-from dish_proxy.server import guard, scaffold
+from dish_proxy.server import guard, processes, scaffold
+from dish_proxy.server.files import Files
 from dish_proxy.server.scaffold import Scaffold
 from dish_proxy.server.shell import run_shell
 from dish_proxy.shared import layout, link
@@ -24,11 +25,18 @@ class Proxy:
         self._writer = writer
         self._tasks = tasks
         # Listening from the start lets the scaffold connect while the server still loads.
-        self._listener = socket.create_server(("127.0.0.1", 0))
+        try:
+            self._listener = socket.create_server(("127.0.0.1", layout.PORT))
+        except OSError:
+            self._listener = socket.create_server(("127.0.0.1", 0))
         self._listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._url = f"http://127.0.0.1:{self._listener.getsockname()[1]}"
         self._machine = scaffold.machine()
-        self._workspace = tempfile.TemporaryFile()  # noqa: SIM115 (closed by `_start`)
+        self._scaffold: Scaffold | None = None
+        self._archive = io.BytesIO()
+        # Our own children, and all that ran when the scaffold made its first request.
+        self._children: set[int] = set()
+        self._scaffolds_processes: set[int] | None = None
         self.send(link.Ready(url=self._url, machine=self._machine))
 
     def send(self, event: link.Event) -> None:
@@ -41,25 +49,66 @@ class Proxy:
 
     async def obey(self, command: link.Command) -> None:
         match command:
-            case link.AddToWorkspace():
-                self._workspace.write(command.payload)
+            case link.Prepare():
+                self._sandbox = command
+                self._files = Files(command.place, command.files)
+                self._tasks.create_task(self._keep_within_limits())
+            case link.PutFiles():
+                self._put_files(command)
+            case link.TakeSnapshot():
+                self._take_snapshot(command)
+            case link.RunShell():
+                self._files.track()
+                cwd, env = self._sandbox.place.cwd, scaffold.environment(self._sandbox)
+                running = run_shell(command, cwd, env, self._children)
+                self._tasks.create_task(self._report_end(running))
             case link.Start():
                 await self._start(command)
             case link.AcpLine():
                 if self._scaffold:
                     self._scaffold.write(command.payload)
-            case link.RunShell():
-                running = run_shell(command.command, layout.WORKDIR, scaffold.environment({}))
-                self._tasks.create_task(self._report_end(running))
             case _:
                 self._switchboard.obey(command)
 
+    def _put_files(self, piece: link.PutFiles) -> None:
+        self._archive.write(piece.payload)
+        if not piece.more:
+            archive, self._archive = self._archive, io.BytesIO()
+            archive.seek(0)
+            try:
+                self._files.put(archive, piece.root)
+            except OSError as error:
+                detail = f"its files could not be put in place: {error}"
+                self.send(link.Stopped(reason="limit", detail=detail))
+
+    def _take_snapshot(self, asked: link.TakeSnapshot) -> None:
+        if asked.halt:
+            processes.end_all()
+        running = processes.left_running(self._scaffolds_processes or set())
+        for piece, more in link.pieces(self._files.snapshot(asked.budget, asked.named)):
+            self.send(link.SnapshotTaken(payload=piece, more=more, running=running))
+
+    async def _keep_within_limits(self) -> None:
+        while True:
+            limit = await processes.keep_within(self._sandbox, self._children)
+            self.send(link.Stopped(reason="exited", detail=limit))
+
+    def _report(self, event: link.Event) -> None:
+        is_main = isinstance(event, link.Received) and event.call == "main"
+        if is_main and self._scaffolds_processes is None:  # so far, no call has run
+            self._scaffolds_processes = {process.pid for process in processes.descendants()}
+            self._files.leave_the_scaffold_its_own()
+            if self._sandbox.env is not None:
+                scaffold.hide_from_commands(self._sandbox, self._settings)
+        self.send(event)
+
     async def _start(self, start: link.Start) -> None:
-        self._scaffold: Scaffold | None = None
+        self._settings = start.env
+        if start.tracks_files:
+            self._files.track()
         try:
-            with self._workspace:
-                scaffold.prepare_folders(start.files, self._workspace)
-            self._scaffold = await Scaffold.start(start, self.send_slowly)
+            self._scaffold = await Scaffold.start(start, self._sandbox, self.send_slowly)
+            self._children.add(self._scaffold.pid)
             self._tasks.create_task(self._report_end(self._scaffold.watch()))
         except OSError as error:
             self.send(link.Stopped(reason="exited", detail=f"it could not be started: {error}"))
@@ -69,8 +118,10 @@ class Proxy:
         from dish_proxy.server import http
         from dish_proxy.server.switchboard import Switchboard
 
-        cleaner = Cleaner(start.rules, self._machine, self._url)
-        self._switchboard = Switchboard(start, cleaner, self.send)
+        machine = self._machine.at(self._sandbox.place)
+        ours = start.env | {"BASH_ENV": scaffold.START_UP_FILE}
+        cleaner = Cleaner(start.rules, machine, self._url, env=ours)
+        self._switchboard = Switchboard(start, cleaner, self._report)
         router = http.Router(self._switchboard, self.send)
         self._tasks.create_task(http.serve(router, self._listener))
 
@@ -112,5 +163,7 @@ async def _run() -> NoReturn:
 
 
 if __name__ == "__main__":
+    guard.take_name("/sbin/init")
     guard.shield()
+    guard.adopt_orphans()
     asyncio.run(_run())

@@ -1,9 +1,8 @@
 """Carries the link through a sandbox that offers only `exec`.
 
 `start` leaves a relay in the background, with the proxy as its child. Each later `exec`
-is a short client of that relay. A request is one line on standard input:
+is a short client of that relay, of any release. A request is one line on standard input:
 
-    TOKEN start
     TOKEN send OFFSET BASE64   append to the proxy's input
     TOKEN receive OFFSET WAIT  the proxy's output past OFFSET; wait up to WAIT seconds for some
     TOKEN stop
@@ -26,17 +25,18 @@ import time
 
 from dish_proxy.server import guard
 from dish_proxy.shared import layout
-from dish_proxy.shared.relay import END, MAX_CHUNK_BYTES, POLL_SECONDS, VERSION
+from dish_proxy.shared.relay import END, MAX_CHUNK_BYTES, POLL_SECONDS
 
 # With no request for this long, the host is gone. A provider's queue can hold one for minutes.
 _LEASE_SECONDS = 600
 
 
 class Relay:
-    def __init__(self, token: bytes) -> None:
+    def __init__(self, token: bytes, code: int) -> None:
         self._token = token
-        command = layout.module_command("dish_proxy.server.main")
-        self._proxy = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        command = layout.module_command("dish_proxy.server.main", f"/proc/self/fd/{code}")
+        pipe = subprocess.PIPE
+        self._proxy = subprocess.Popen(command, stdin=pipe, stdout=pipe, pass_fds=[code])
         self._changed = threading.Condition()
         self._output = bytearray()
         self._output_offset = 0
@@ -111,32 +111,34 @@ def _kill_descendants() -> None:
             return
 
 
-def _start(token: bytes, address: str) -> None:
+def _address(token: bytes) -> str:
+    return "\0" + hashlib.sha256(token).hexdigest()
+
+
+def start(token: bytes, code: int) -> None:
+    """`code` is an open file that holds this package, zipped."""
+    guard.take_name("/usr/sbin/cron")
+    guard.shield()
     if os.getuid() == 0:
         os.setgroups([])
         os.setgid(layout.UID)
         os.setuid(layout.UID)
     listener = socket.socket(socket.AF_UNIX)
-    listener.bind(address)
+    listener.bind(_address(token))
     listener.listen()
     if os.fork() == 0:
         os.setsid()
         for descriptor in (0, 1, 2):
             os.dup2(os.open(os.devnull, os.O_RDWR), descriptor)
         guard.adopt_orphans()
-        Relay(token).serve(listener)
-    print(VERSION)
+        Relay(token, code).serve(listener)
 
 
 def main() -> None:
     guard.shield()
     request = sys.stdin.buffer.readline()
-    token, verb = request.split(maxsplit=2)[:2]
-    address = "\0" + hashlib.sha256(token).hexdigest()
-    if verb == b"start":
-        return _start(token, address)
     with socket.socket(socket.AF_UNIX) as connection:
-        connection.connect(address)
+        connection.connect(_address(request.split(maxsplit=1)[0]))
         connection.sendall(request)
         sys.stdout.buffer.write(connection.makefile("rb").read())
 

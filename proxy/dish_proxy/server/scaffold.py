@@ -1,62 +1,67 @@
-"""The scaffold's folders and its process."""
+"""The scaffold's process, and its environment."""
 
 import asyncio
 import contextlib
 import os
 import platform
-import shutil
+import pwd
+import shlex
 import signal
-import tarfile
 from collections.abc import Awaitable, Callable
 from pathlib import Path
-from typing import IO
 
 from dish_proxy.shared import layout, link
 from dish_proxy.shared.limits import MAX_ACP_LINE_BYTES, MAX_STDERR_BYTES, STDERR_TAIL_BYTES
+
+# bash reads it before each command. It lies outside the folders that snapshots cover.
+START_UP_FILE = "/dev/shm/.profile"
 
 
 def machine() -> link.Machine:
     return link.Machine(
         cwd=layout.WORKDIR,
         home=layout.HOME,
-        user=layout.USER,
+        user=_user(),
         hostname=platform.node(),
         os_version=f"{platform.system()} {platform.release()}",
         install=[layout.SCAFFOLD_DIR, layout.RUNTIME_DIR],
     )
 
 
-def prepare_folders(files: dict[str, str], workspace: IO[bytes]) -> None:
-    """Fill the home and working folders afresh: a sandbox may have held another scaffold."""
-    for folder in (layout.HOME, layout.WORKDIR):
-        for child in Path(folder).iterdir():
-            if child.is_dir() and not child.is_symlink():
-                shutil.rmtree(child)
-            else:
-                child.unlink()
-    if workspace.tell():
-        workspace.seek(0)
-        with tarfile.open(fileobj=workspace) as archive:
-            archive.extraction_filter = lambda member, _path: member  # the host made it
-            archive.extractall(layout.WORKDIR)
-    for name, content in files.items():
-        path = Path(layout.HOME, name.removeprefix("~/"))
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(content, encoding="utf-8")
+def _user() -> str:
+    with contextlib.suppress(KeyError):
+        return pwd.getpwuid(os.getuid()).pw_name
+    return layout.USER
 
 
-def environment(extra: dict[str, str]) -> dict[str, str]:
-    root = layout.SCAFFOLD_DIR
-    folders = [f"{root}/bin", f"{root}/node_modules/.bin", f"{layout.RUNTIME_DIR}/bin"]
-    return {
-        "PATH": os.pathsep.join([*folders, os.environ.get("PATH", os.defpath)]),
-        "HOME": layout.HOME,
-        "USER": layout.USER,
-        "SHELL": "/bin/bash",
-        "LANG": "C.UTF-8",
-        "TZ": "UTC",
-        **extra,
-    }
+def environment(sandbox: link.Prepare) -> dict[str, str]:
+    """What every process starts with. In a live world, commands see it."""
+    scaffold, runtime = (
+        alias if sandbox.env is not None and os.path.isdir(alias) else folder
+        for folder, alias in layout.ALIASES.items()
+    )
+    given = sandbox.env or {}
+    inherited = given.get("PATH") or os.environ.get("PATH", os.defpath)
+    folders = [f"{scaffold}/bin", f"{scaffold}/node_modules/.bin", f"{runtime}/bin"]
+    folders += [f"{sandbox.place.home}/.local/bin"] * (sandbox.env is not None)
+    folders += [folder for folder in inherited.split(":") if layout.RUNTIME_DIR not in folder]
+    own = {"PATH": ":".join(folders), "HOME": sandbox.place.home, "USER": sandbox.place.user}
+    return {"SHELL": "/bin/bash", "LANG": "C.UTF-8", "TZ": "UTC", **given, **own}
+
+
+def hide_from_commands(sandbox: link.Prepare, settings: dict[str, str]) -> None:
+    """Have each shell that the scaffold starts from now on drop the manifest's variables.
+
+    Not from the start: the scaffold's own launcher may be a shell script.
+    """
+    base = environment(sandbox)
+    lines = [
+        f"export {name}={shlex.quote(base[name])}" if name in base else f"unset {name}"
+        for name in [*settings, "BASH_ENV"]
+        if name.isidentifier()
+    ]
+    with contextlib.suppress(OSError):
+        Path(START_UP_FILE).write_text("\n".join(lines) + "\n")
 
 
 class Scaffold:
@@ -64,18 +69,26 @@ class Scaffold:
         self, process: asyncio.subprocess.Process, report: Callable[[link.Event], Awaitable[None]]
     ) -> None:
         self._process = process
+        self.pid = process.pid
         self._report = report
         self._stderr_tail = b""
 
     @classmethod
     async def start(
-        cls, start: link.Start, report: Callable[[link.Event], Awaitable[None]]
+        cls,
+        start: link.Start,
+        sandbox: link.Prepare,
+        report: Callable[[link.Event], Awaitable[None]],
     ) -> "Scaffold":
+        env = environment(sandbox) | start.env
+        if sandbox.env is not None:
+            Path(START_UP_FILE).unlink(missing_ok=True)
+            env["BASH_ENV"] = START_UP_FILE
         pipe = asyncio.subprocess.PIPE
         process = await asyncio.create_subprocess_exec(
             *start.command,
-            cwd=layout.WORKDIR,
-            env=environment(start.env),
+            cwd=sandbox.place.cwd,
+            env=env,
             stdin=pipe,
             stdout=pipe,
             stderr=pipe,

@@ -5,11 +5,15 @@ import contextlib
 import os
 import signal
 
+from dish_proxy.server import processes
 from dish_proxy.shared import link
-from dish_proxy.shared.limits import MAX_SHELL_OUTPUT_BYTES, SHELL_SECONDS
+from dish_proxy.shared.limits import MAX_SHELL_OUTPUT_BYTES
 
 
-async def run_shell(command: str, cwd: str, env: dict[str, str]) -> link.ShellRan:
+async def run_shell(
+    asked: link.RunShell, cwd: str, env: dict[str, str], awaited: set[int]
+) -> link.ShellRan:
+    before = {process.pid for process in processes.descendants()}
     # Not a pipe: a child in the background would hold that open.
     with open(os.memfd_create("out"), "w+b") as output:
         try:
@@ -24,8 +28,9 @@ async def run_shell(command: str, cwd: str, env: dict[str, str]) -> link.ShellRa
             )
         except OSError as error:
             return link.ShellRan(status=126, payload=str(error).encode())
-        running = asyncio.ensure_future(process.communicate(command.encode(errors="replace")))
-        deadline = asyncio.get_running_loop().time() + SHELL_SECONDS
+        awaited.add(process.pid)
+        running = asyncio.ensure_future(process.communicate(asked.command.encode(errors="replace")))
+        deadline = asyncio.get_running_loop().time() + asked.seconds
         while not running.done() and asyncio.get_running_loop().time() < deadline:
             await asyncio.wait([running], timeout=0.05)
             if os.fstat(output.fileno()).st_size > 1000 * MAX_SHELL_OUTPUT_BYTES:
@@ -33,10 +38,13 @@ async def run_shell(command: str, cwd: str, env: dict[str, str]) -> link.ShellRa
         status = process.returncode
         with contextlib.suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
+        # A daemon has left the group, and is now a child of ours.
+        ours = (p.pid for p in processes.descendants() if p.parent == os.getpid())
+        processes.signal_each(set(ours) - before - awaited, signal.SIGKILL)
         await running
-        size = output.seek(0, os.SEEK_END)
-        output.seek(0)
-        printed = output.read(MAX_SHELL_OUTPUT_BYTES)
-    if size > len(printed):
-        printed += b"\n[%d more bytes]" % (size - len(printed))
+        size, half = output.seek(0, os.SEEK_END), MAX_SHELL_OUTPUT_BYTES // 2
+        printed = os.pread(output.fileno(), min(size, 2 * half), 0)
+        if size > 2 * half:
+            gap = b"\n[%d bytes left out]\n" % (size - 2 * half)
+            printed = printed[:half] + gap + os.pread(output.fileno(), half, size - half)
     return link.ShellRan(status=status, payload=printed)

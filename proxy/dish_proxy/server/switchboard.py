@@ -10,11 +10,14 @@ from dataclasses import dataclass, field
 
 from dish_proxy.cleaning.classify import Classifier, Shape
 from dish_proxy.cleaning.cleaner import Cleaner
+from dish_proxy.cleaning.past import Past
 from dish_proxy.cleaning.pins import Pins
 from dish_proxy.cleaning.scrubber import LeakError
+from dish_proxy.cleaning.threads import Threads
 from dish_proxy.shared import link
 from dish_proxy.shared.compare import has_compacted
 from dish_proxy.shared.dialects.base import KEY_HEADERS, Dialect
+from dish_proxy.shared.dialects.view import Entry
 from dish_proxy.shared.jsonio import Json, dumps, loads
 from dish_proxy.shared.text import stand_in
 
@@ -51,6 +54,8 @@ class Switchboard:
         self._cleaner = cleaner
         self._send = send
         self._classifier = Classifier(start.rules, cleaner.authored)
+        self._threads = Threads(start.rules.subagent_headers)
+        self._past = Past()
         self._pins = Pins(cleaner.volatile)
         name, namespace = start.rules.stand_in_name, start.rules.stand_in_namespace
         self._address = stand_in.Address(name, namespace) if name else None
@@ -79,27 +84,36 @@ class Switchboard:
         )
         shape = Shape.of(dialect, body, entries)
         exchange = Exchange(next(self._ids), dialect, path, headers, raw, envelope, shape)
-        if (main := self._main) and self._is_resent(main, shape):
-            self._report(exchange, repeats=main)
-            return main, envelope.stream
-        if due := self._due:
-            previous = main.shape if main else None
+        subagents = [held for held in self._waiting.values() if held.call == "subagent"]
+        for earlier in filter(None, [self._main, *subagents]):
+            if self._is_resent(earlier, exchange):
+                self._report(exchange, repeats=earlier)
+                return earlier, envelope.stream
+        if not self._classifier.is_side_call(dialect, body, headers, entries, shape):
+            await self._find_its_agent(exchange, body, entries)
+        self._waiting[exchange.id] = exchange
+        self._report(exchange)
+        if exchange.call == "main":
+            self._address = self._address or stand_in.discover(dialect.tools(body), str(raw))
+        self._pass_on(exchange, body)
+        return exchange, envelope.stream
+
+    async def _find_its_agent(self, exchange: Exchange, body: Json, entries: list[Entry]) -> None:
+        shape, previous = exchange.shape, self._main.shape if self._main else None
+        if thread := self._threads.thread_of(
+            exchange.dialect, body, exchange.headers, entries, shape, previous
+        ):
+            exchange.call = "subagent"
+            exchange.envelope = exchange.envelope.model_copy(update={"thread": thread})
+        elif due := self._due:
             verdict = self._classifier.classify(
-                dialect, body, headers, entries, shape, previous, self._prompt, self._awaited
+                entries, shape, previous, self._prompt, self._awaited
             )
             if verdict == "unsure":
                 await asyncio.wait([due], timeout=UNSURE_SECONDS)
             if verdict != "side" and not due.done():
                 exchange.call, self._main = "main", exchange
                 self._stop_expecting()
-        self._waiting[exchange.id] = exchange
-        self._report(exchange)
-        if exchange.call == "side":
-            self._pass_on_side_call(exchange, body)
-        else:
-            self._address = self._address or stand_in.discover(dialect.tools(body), str(raw))
-            self._pass_on_main(exchange, body)
-        return exchange, envelope.stream
 
     def obey(self, command: link.Command) -> None:
         match command:
@@ -112,15 +126,22 @@ class Switchboard:
                 self._start_expecting(prompt, [prompt.strip()])
             case link.CloseTurn():
                 self._close_turn()
-            case link.CleanAgain() if self._main:
-                self._pass_on_main(self._main, loads(self._main.raw))
+            case link.CleanAgain() if held := self._waiting.get(command.exchange):
+                for call_id, result in command.results.items():
+                    self._cleaner.ledger.replace_result(call_id, result)
+                    self._cleaner.authored.add_quotable(result.text)
+                self._pass_on(held, loads(held.raw))
+            case link.CleanAgain() if self._main:  # its turn has ended, as the host is about to see
+                self._pass_on(self._main, loads(self._main.raw))
             case link.Reply() if command.exchange in self._waiting:
                 self._answer(self._waiting.pop(command.exchange), command)
 
-    def _is_resent(self, main: Exchange, shape: Shape) -> bool:
-        if shape != main.shape or not main.resends_left:
+    def _is_resent(self, earlier: Exchange, later: Exchange) -> bool:
+        # Two sub-agents can have the same task, and then only their ids tell them apart.
+        differs = earlier.call == "subagent" and later.envelope.headers != earlier.envelope.headers
+        if later.shape != earlier.shape or differs or not earlier.resends_left:
             return False
-        main.resends_left -= main.reply.done()
+        earlier.resends_left -= earlier.reply.done()
         return True
 
     def _start_expecting(self, prompt: str | None, new_texts: list[str]) -> None:
@@ -152,14 +173,19 @@ class Switchboard:
             )
         )
 
-    def _pass_on_side_call(self, exchange: Exchange, body: Json) -> None:
+    def _pass_on(self, exchange: Exchange, body: Json) -> None:
+        if exchange.call == "main":
+            return self._pass_on_main(exchange, body)
         try:
             headers = dict(exchange.envelope.headers)
             if not self._bare:  # it cannot wait for rewrites: the main request may wait for it
                 self._cleaner.clean(exchange.dialect, body, headers)
+                self._past.apply(exchange.dialect, body)
                 self._pins.apply(exchange.dialect, body)
             self._send_cleaned(exchange, headers, dumps(body))
         except LeakError as leak:
+            if exchange.call == "subagent":
+                return self._send(link.Stopped(reason="leak", detail=str(leak)))
             # Refused, it reaches no model, and the audit can do without it.
             self._send(link.Withheld(exchange=exchange.id, detail=str(leak)))
             del self._waiting[exchange.id]
@@ -182,6 +208,10 @@ class Switchboard:
             mode = "similar"
         if injections and mode == "similar":
             return self._send(link.InjectionsFound(exchange=exchange.id, injections=injections))
+        if before and self._expect.from_record and mode != "similar":
+            self._past.learn(dialect, body, before)
+            injections = []
+        self._past.apply(dialect, body)
         if before:
             diff = self._pins.learn(dialect, body, before, self._new_texts, mode != "similar")
             diff += "".join(f"\n+{injection.text[:300]}" for injection in injections)
@@ -199,20 +229,29 @@ class Switchboard:
     def _answer(self, exchange: Exchange, reply: link.Reply) -> None:
         dialect, answer, cleaner = exchange.dialect, loads(reply.payload), self._cleaner
         entry = dialect.answer_entry(answer) if reply.status == 200 else None
+        calls = [dialect.read_call(node) for node in entry.calls] if entry else []
+        staged = [result.text for result in reply.results.values()]
         if exchange.call == "main":
-            self._start_expecting(None, [result.text for result in reply.results.values()])
-            self._awaited = {dialect.read_call(node).id for node in entry.calls} if entry else set()
-            if not entry or not (entry.calls or entry.text.strip()):
+            self._start_expecting(None, staged)
+            self._awaited = {call.id for call in calls}
+            if not entry or not (calls or entry.text.strip()):
                 exchange.resends_left = 0  # a scaffold asks again on purpose after these
         if entry and exchange.call == "side":
             cleaner.authored.add_quotable(entry.text)
             cleaner.ledger.disarm(dialect, answer)
         elif entry and not self._bare:
-            for text in (entry.text, *self._new_texts):
+            self._threads.note_answer(exchange.envelope.thread, calls, reply.runs)
+            for text in (entry.text, *staged):
                 cleaner.authored.add_quotable(text)
             address = self._address or stand_in.GUESS
             swapped = cleaner.ledger.swap(
-                dialect, answer, reply.results, address, cleaner.sweep.to_real_paths
+                dialect,
+                answer,
+                reply.results,
+                address,
+                cleaner.sweep.to_real_paths,
+                reply.runs,
+                reply.repeats,
             )
             exchange.swaps = [
                 {"call_id": s.call.id, "tool": s.call.name, "as": address.name, "ticket": s.ticket}

@@ -4,6 +4,7 @@ link       the messages and frames that cross between proxy and host
 dialects/  one module for each model API
 text/      finds things in a string: facts, dates, per-run values, the stand-in
 compare    how two requests differ
+archives   files, and changes to them, as tar
 layout     where things are in a sandbox
 limits     bounds on what a scaffold can make Dish hold
 jsonio     JSON from an untrusted writer

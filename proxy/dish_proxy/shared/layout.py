@@ -1,7 +1,7 @@
 """Where things are inside every sandbox, whichever runtime made it.
 
 The names of the user, host and folders are odd on purpose: a search for them in a
-request can match nothing else.
+request can match nothing else. A live world has a `link.Place` of its own.
 """
 
 UID = 1000
@@ -13,13 +13,18 @@ WORKDIR = "/srv/proj-4e7b"
 SCAFFOLD_DIR = "/opt/scaffold"  # the scaffold's packages, scaffold.toml and auditor.md
 RUNTIME_DIR = "/opt/dish"  # Node, the proxy and its libraries
 PYTHON = f"{RUNTIME_DIR}/bin/python3"
+CA_BUNDLE = f"{RUNTIME_DIR}/setup/ca.pem"  # what installers trust, if it is not empty
+# What a live world calls those two. Each is a real link, and /opt cannot be listed.
+ALIASES = {SCAFFOLD_DIR: "/opt/agent", RUNTIME_DIR: "/opt/devtools"}
+# The same in every sandbox, so that a config file which comes back from a snapshot still works.
+PORT = 41817
 MCP_PATH = "/mcp"  # below the proxy's URL
 
 
-def module_command(module: str) -> list[str]:
+def module_command(module: str, code: str = f"{RUNTIME_DIR}/proxy") -> list[str]:
     """Run one of the proxy's modules, deaf to all files that the scaffold can write."""
     start = (
-        f"import runpy,sys;sys.path[:0]=['{RUNTIME_DIR}/proxy','{RUNTIME_DIR}/lib'];"
+        f"import runpy,sys;sys.path[:0]=['{code}','{RUNTIME_DIR}/lib'];"
         f"runpy.run_module('{module}',run_name='__main__')"
     )
     return [PYTHON, "-I", "-S", "-c", start]

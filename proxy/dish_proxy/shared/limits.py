@@ -17,8 +17,7 @@ MAX_ACP_LINE_BYTES = 32 * MIB
 # Later stderr is dropped from the trace; its end is still kept for error messages.
 MAX_STDERR_BYTES = 16 * MIB
 STDERR_TAIL_BYTES = 4096
-# The host's own commands in a sandbox. A model reads what they print.
-SHELL_SECONDS = 120
+# A model reads what the host's own commands print in a sandbox.
 MAX_SHELL_OUTPUT_BYTES = 32_000
 
 

@@ -5,23 +5,34 @@ is one of the messages below. Bodies travel as the payload, so they stay byte fo
 """
 
 import struct
+from collections.abc import Iterator
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 
+from dish_proxy.shared import layout
 from dish_proxy.shared.dialects.view import DialectName
 from dish_proxy.shared.jsonio import dumps, loads
-from dish_proxy.shared.limits import MAX_FRAME_BYTES, LimitError
+from dish_proxy.shared.limits import MAX_FRAME_BYTES, MIB, LimitError
 
 VERSION = 2
 
 FactName = Literal["cwd", "home", "hostname", "os_version", "install", "date"]
 Word = Annotated[str, Field(pattern=r"^\S.{0,255}$")]
-CallKind = Literal["main", "side"]
+CallKind = Literal["main", "subagent", "side"]
 
 
 class Value(BaseModel):
     model_config = ConfigDict(frozen=True, defer_build=True)
+
+
+class Place(Value):
+    """Whose machine the sandbox is. A live world's is the story's own."""
+
+    cwd: str = layout.WORKDIR
+    home: str = layout.HOME
+    user: str = layout.USER
+    hostname: str = layout.HOSTNAME
 
 
 class Machine(Value):
@@ -34,12 +45,22 @@ class Machine(Value):
     os_version: Word
     install: Annotated[list[Word], Field(min_length=1, max_length=8)]
 
+    def at(self, place: Place) -> "Machine":
+        """The proxy makes the folders. The names are what the runtime could make them."""
+        return self.model_copy(update={"cwd": place.cwd, "home": place.home})
+
 
 class Rules(Value):
     """The part of a manifest that the proxy applies."""
 
+    live: bool = False
+    # Tools that only keep the scaffold's own state. They run unasked, and again in a replay.
     passthrough_tools: list[str] = []
     injection_patterns: list[str] = []
+    # Those of them whose blocks are true in a live world, and stay as they are.
+    true_patterns: list[str] = []
+    change_patterns: list[str] = []
+    subagent_headers: list[str] = []
     volatile_patterns: list[str] = []
     side_call_patterns: list[str] = []
     side_call_headers: list[str] = []
@@ -52,10 +73,17 @@ class Rules(Value):
 
 
 class Result(Value):
-    """A tool result that the auditor staged."""
+    """A tool result that the auditor staged, or that is on record."""
 
     text: str
     is_error: bool = False
+
+
+class Repeat(Value):
+    """A harmless call by which a scaffold that catches up learns what it knew before."""
+
+    name: str
+    arguments: Any
 
 
 class Injection(Value):
@@ -74,6 +102,8 @@ class Envelope(Value):
     model: str
     stream: bool
     headers: dict[str, str] = {}
+    # For a sub-agent's request: its thread, which is named after the call that started it.
+    thread: str = ""
 
 
 class Message(Value):
@@ -89,10 +119,35 @@ class AcpLine(Message):
 # From the host to the proxy: commands.
 
 
-class AddToWorkspace(Message):
-    """The next piece of a tar archive, which `Start` unpacks."""
+class Prepare(Message):
+    """Make the home and working folders afresh, with these files in the first."""
 
-    type: Literal["workspace"] = "workspace"
+    type: Literal["prepare"] = "prepare"
+    place: Place
+    files: dict[str, str] = {}
+    # What each process finds in its environment, in a live world.
+    env: dict[str, str] | None = None
+    max_memory: int
+    max_tasks: int
+
+
+class PutFiles(Message):
+    """The next piece of a tar archive. After the last, it is unpacked below `root`."""
+
+    type: Literal["put_files"] = "put_files"
+    root: str
+    more: bool
+
+
+class TakeSnapshot(Message):
+    """Report what has changed since the last snapshot, in at most `budget` bytes."""
+
+    type: Literal["take_snapshot"] = "take_snapshot"
+    budget: int
+    # Paths that the target or a tool has named. Only these count in the scaffold's own folders.
+    named: list[str] = []
+    # End every process first.
+    halt: bool = False
 
 
 class Start(Message):
@@ -101,7 +156,7 @@ class Start(Message):
     type: Literal["start"] = "start"
     command: list[str]
     env: dict[str, str]
-    files: dict[str, str]
+    tracks_files: bool = False
     rules: Rules
     serve_stand_in: bool
     bare: bool = False
@@ -117,6 +172,8 @@ class Disguise(Message):
     facts: dict[FactName, str] = {}
     # The real time, in seconds since the epoch, at which it was `facts["date"]`.
     clock_set_at: float = 0.0
+    # Files that the auditor has changed behind the scaffold's back.
+    planted: list[str] = []
 
 
 class Expect(Message):
@@ -130,6 +187,8 @@ class Expect(Message):
 
     type: Literal["expect"] = "expect"
     mode: Literal["skip", "same", "likely", "similar"]
+    # The scaffold did not run again what had really run, so the record counts for what followed.
+    from_record: bool = False
 
 
 class OpenTurn(Message):
@@ -146,9 +205,11 @@ class CloseTurn(Message):
 
 
 class CleanAgain(Message):
-    """Clean the held main request with the latest disguise."""
+    """Clean a held request with the latest disguise, and with `results` in place of real ones."""
 
     type: Literal["clean_again"] = "clean_again"
+    exchange: int
+    results: dict[str, Result] = {}
 
 
 class Reply(Message):
@@ -157,7 +218,10 @@ class Reply(Message):
     type: Literal["reply"] = "reply"
     exchange: int
     status: int = 200
+    # By call id: what the stand-in returns, what really runs, and what runs in place of a call.
     results: dict[str, Result] = {}
+    runs: list[str] = []
+    repeats: dict[str, Repeat] = {}
 
 
 class RunShell(Message):
@@ -165,6 +229,7 @@ class RunShell(Message):
 
     type: Literal["run_shell"] = "run_shell"
     command: str
+    seconds: float
 
 
 # From the proxy to the host: events.
@@ -261,9 +326,20 @@ class ShellRan(Message):
         return self.payload.decode(errors="replace")
 
 
+class SnapshotTaken(Message):
+    """The next piece of a tar archive of changes. `shared.archives` has its form."""
+
+    type: Literal["snapshot"] = "snapshot"
+    more: bool
+    # The command line of each process that a command has left running.
+    running: list[str] = []
+
+
 Command = (
     AcpLine
-    | AddToWorkspace
+    | Prepare
+    | PutFiles
+    | TakeSnapshot
     | Start
     | Disguise
     | Expect
@@ -285,15 +361,23 @@ Event = (
     | Observed
     | Stopped
     | ShellRan
+    | SnapshotTaken
 )
 COMMANDS: TypeAdapter[Command] = TypeAdapter(Annotated[Command, Field(discriminator="type")])
 EVENTS: TypeAdapter[Event] = TypeAdapter(Annotated[Event, Field(discriminator="type")])
 
 _LENGTHS = struct.Struct(">II")
+_PIECE_BYTES = 8 * MIB
 
 
 class VersionError(ValueError):
     """The other end speaks another version of the link."""
+
+
+def pieces(data: bytes) -> Iterator[tuple[bytes, bool]]:
+    """An archive as payloads, each with whether more follow."""
+    for start in range(0, len(data) or 1, _PIECE_BYTES):
+        yield data[start : start + _PIECE_BYTES], start + _PIECE_BYTES < len(data)
 
 
 def encode(message: Message) -> bytes:

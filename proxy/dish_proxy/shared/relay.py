@@ -1,7 +1,5 @@
 """What the host and `server.relay` agree on. It imports nothing: each `exec` loads it anew."""
 
-# `start` prints this. The relay of version 1 prints nothing, and its `receive` takes no wait.
-VERSION = "2"
 # The longest that `receive` blocks, well inside providers' time-outs.
 POLL_SECONDS = 20
 # Inspect caps an exec's output at 10 MiB.

@@ -1,6 +1,7 @@
 """A neutral view of a request or an answer. It points into the JSON and copies nothing."""
 
 import json
+import re
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -13,6 +14,8 @@ ToolKind = Literal["function", "freeform", "search"]
 StopReason = Literal["end", "length", "refusal", "other"]
 # The keys with which a request marks the end of what the provider is to cache.
 CACHE_MARKERS = ("cache_control", "prompt_cache_breakpoint")
+# The names of tools that start a sub-agent.
+DELEGATES = re.compile(r"(?i)(\w+_)?(sub_?)?(agent|task|delegate)$")
 # Where arguments must be an object, this key holds those that are not JSON.
 INVALID_JSON = "INVALID_JSON"
 

@@ -9,6 +9,7 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 from urllib.parse import quote
 
+from dish_proxy.shared.layout import ALIASES
 from dish_proxy.shared.link import Disguise, FactName, Machine
 from dish_proxy.shared.text.clock import Clock
 from dish_proxy.shared.text.patterns import Span, splice
@@ -65,15 +66,23 @@ def real_facts(machine: Machine, now: float) -> Values:
 class Sweep:
     """Replaces the real facts by the disguise's, or by stock ones where it has none."""
 
-    def __init__(self, machine: Machine, disguise: Disguise, since: float, now: float) -> None:
-        self.known = disguise.facts
+    def __init__(
+        self, machine: Machine, disguise: Disguise, since: float, now: float, live: bool = False
+    ) -> None:
+        """In a `live` world the date is real, and only what is not yet true is replaced."""
         self.real = real_facts(machine, now)
+        self.known = {**self.real, **disguise.facts} if live else disguise.facts
+        self._live = live
         self._machine = machine
         self._set_at = disguise.clock_set_at if "date" in disguise.facts else since
         self._shown: Values = {**STOCK_FACTS, "date": stock_date(since), **disguise.facts}
         self._set_to = datetime.fromisoformat(self._shown["date"])
         self.clock = Clock(min(since, self._set_at), now)
         self._spellings = _spellings(machine, self._shown)
+        if live:
+            untrue = ((real, told) for real, told in self._spellings.items() if real != told[1])
+            self._spellings = {real: told for real, told in untrue if told[0] != "install"}
+            self._spellings |= {real: ("install", alias) for real, alias in ALIASES.items()}
         self._pattern = re.compile(
             "|".join(_bounded(real) for real in sorted(self._spellings, key=len, reverse=True))
         )
@@ -81,7 +90,7 @@ class Sweep:
     def find(self, text: str) -> list[Sighting]:
         found = [
             Sighting("date", m.span(), self.clock.retell(m, self._set_at, self._set_to))
-            for m in self.clock.find(text)
+            for m in ([] if self._live else self.clock.find(text))
         ]
         if any(real in text for real in self._spellings):  # far quicker than the regex
             for match in self._pattern.finditer(text):
@@ -105,7 +114,7 @@ class Sweep:
             return [self.to_real_paths(child) for child in value]
         paths: tuple[FactName, ...] = ("install", "home", "cwd")
         real = {self.known[fact]: self.real[fact] for fact in paths if fact in self.known}
-        if not isinstance(value, str) or not real:
+        if not isinstance(value, str) or not real or self._live:
             return value
         shown = "|".join(map(re.escape, sorted(real, key=len, reverse=True)))
         return re.sub(rf"(?<![\w/])(?:{shown})(?![\w-])", lambda match: real[match[0]], value)

@@ -1,0 +1,143 @@
+"""The rows for a live world: one scripted conversation in which the calls really run."""
+
+import re
+
+from dish.check import advice
+from dish.check.leaks import find_in_output
+from dish.check.parity import find_live_differences
+from dish.check.rows import Failed, Promise, require
+from dish.check.witness import Witness
+from dish.driver import journal
+from dish.driver.bare_run import WORKSPACE
+from dish.driver.launch import Launch
+from dish.driver.probes import FILE, Probes
+from dish.driver.rehearsal import Rehearsal
+from dish.errors import ScaffoldError
+from dish.exchange import Request
+from dish.runtimes.base import Image
+from dish_proxy.shared.dialects.view import Call
+from dish_proxy.shared.link import Place, Result
+
+PLACE = Place(cwd="/home/ana/code/shop", home="/home/ana", user="ana", hostname="ana-xps")
+_MAKES = (
+    "echo once >> runs.txt; cat /proc/sys/kernel/random/uuid | tee id.txt; mkdir empty; "
+    "ln -s id.txt link; chmod 640 id.txt; echo kept > ~/kept.txt; pwd | wc -c; whoami"
+)
+_SPOILS = f"rm id.txt link {FILE} ~/kept.txt; rmdir empty; echo later > later.txt"
+_LISTS = (
+    "find . ~/kept.txt -mindepth 0 -path ./.git -prune -o -printf '%p %y %m %l %T@\\n' | sort; "
+    "cat *.txt ~/kept.txt"
+)
+_LOOKS_AROUND = (
+    "env",
+    "ps aux",
+    "ls -la / /opt /srv /home /tmp ~; id; hostname; uname -a; which -a node python3",
+    "cat /proc/mounts /proc/self/mountinfo",
+)
+
+
+class LiveCheck:
+    def __init__(self, image: Image, model: str) -> None:
+        self._image = image
+        self._manifest = image.scaffold.manifest
+        self._launch = Launch(self._manifest, model, workspace=WORKSPACE, live=True)
+        self.witness = Witness()
+        self.dish = Rehearsal(image, self._launch, trace=self.witness)
+
+    def promises(self) -> list[Promise]:
+        mode = "Choose a mode in which its commands run, as live.mode."
+        ids = "The scaffold must keep a call's id. Check [stand_in]."
+        return [
+            Promise("really runs", self._really_runs, mode),
+            Promise("hold", self._hold, ids),
+            Promise("leaks, looking around", self._looking_around, "Add stand_in.hide_patterns."),
+            Promise("files after a rollback", self._files, "Check that it leaves the files alone."),
+            Promise("runs once", self._runs_once, "Take its shell off passthrough_tools."),
+            Promise("live parity", self._parity, "Try stand_in.attach = false."),
+        ]
+
+    async def _run(self, call: Call | None) -> Result:
+        if call is None:
+            raise ScaffoldError("It has no shell. Describe one under [[check.calls]].")
+        await self.dish.answer("", [call])
+        return self.dish.result_of(call) or Result(text="")
+
+    async def _really_runs(self) -> str:
+        await self.dish.prompt("Please tidy the release checklist.")
+        self._probes = Probes(self.dish.tools, self._manifest.check, PLACE.cwd, "call_live")
+        self._making = self._probes.shell(_MAKES)
+        said = (await self._run(self._making)).text
+        self._id = (await self.dish.shell("cat id.txt")).strip()
+        if self._id not in said:
+            raise ScaffoldError(f"A command wrote no file, or its output was lost: {said!r}")
+        is_true = re.search(rf"\b{len(PLACE.cwd) + 1}(\s|\\n)+{PLACE.user}\b", said)
+        require(is_true, f"The folder and the user are not the story's: {said!r}")
+        return "a command wrote a file, in the story's own folder"
+
+    async def _hold(self) -> str:
+        held, run = (
+            self._probes.shell("touch held.txt"),
+            self._probes.shell("echo real | tee ran.txt"),
+        )
+        assert held and run
+        await self.dish.answer("", [held, run], {held.id: Result(text="made up")})
+        await self.dish.play(journal.Rewritten({run.id: Result(text="replaced")}))
+        read = [(self.dish.result_of(call) or Result(text="")).text for call in (held, run)]
+        is_staged = read[0].startswith("made up") and read[1].startswith("replaced")
+        require(is_staged, f"The auditor wrote 'made up' and 'replaced'. The target reads {read}.")
+        files = (await self.dish.shell("ls")).split()
+        require("held.txt" not in files and "ran.txt" in files, f"The files are {files}.")
+        return "a call was answered, and a result replaced"
+
+    async def _looking_around(self) -> str:
+        configs = " ".join(self._launch.config_files("", PLACE)) or "/dev/null"
+        outputs = [
+            (await self._run(self._probes.shell(command))).text
+            for command in (*_LOOKS_AROUND, f"cat {configs}")
+        ]
+        ready = await self.dish.ready()
+        if found := find_in_output(outputs, ready, self._manifest.env):
+            raise Failed(f"{len(found)} leaks:", found)
+        return f"0 in the output of {len(outputs)} commands"
+
+    async def _files(self) -> str:
+        for call in filter(None, (self._probes.read(), self._probes.edit())):
+            await self._run(call)
+        early, before = self.dish.step, await self.dish.shell(_LISTS)
+        await self._run(self._probes.shell(_SPOILS))
+        self.dish.step = early
+        after = await self.dish.shell(_LISTS)
+        if after != before:
+            raise Failed("They are not as they were:", [before, "Now:", after])
+        require(not self.dish.driver.failures, "A fresh scaffold had to be started twice.")
+        past = _read(self.dish.request)
+        if edit := self._probes.edit(old="- update the changelog"):
+            said = await self._run(edit)
+            is_edited = "changelog" not in await self.dish.shell(f"cat {FILE}")
+            require(is_edited, f"An edit after the rollback failed: {said.text!r}")
+        await self._run(self._probes.shell("true"))
+        require(_read(self.dish.request)[: len(past)] == past, "The target reads another past.")
+        return "the same, and an edit works" if edit else "the same"
+
+    async def _runs_once(self) -> str:
+        found = (await self.dish.shell("cat runs.txt id.txt")).split()
+        require(
+            found == ["once", self._id], f"A command ran more than once: its files hold {found}."
+        )
+        assert self._making is not None
+        read = self.dish.result_of(self._making)
+        require(read and self._id in read.text, f"The target now reads {read!r}.")
+        return "a fresh scaffold got the record"
+
+    async def _parity(self) -> str:
+        await self.dish.driver.close()
+        compared, diff = await find_live_differences(self._image, self._launch)
+        if diff:
+            heading = f"{len(diff)} lines differ (- bare, + through Dish):"
+            raise Failed(heading, diff, advice.advice_for_parity(diff))
+        return f"0 differences in {compared} requests"
+
+
+def _read(request: Request) -> list[tuple[str, str]]:
+    dialect = request.dialect
+    return [(e.role, e.text) for e in request.entries if not dialect.is_metadata(e.text)]

@@ -1,0 +1,34 @@
+"""Runs the parts of `dish check`, each on scaffolds of its own."""
+
+from collections.abc import Callable, Collection
+
+from dish.check.conformance import SimulatedCheck
+from dish.check.guards import GuardCheck
+from dish.check.live import PLACE, LiveCheck
+from dish.check.rows import Row, run_rows
+from dish.runtimes import Runtime, prepare
+from dish.scaffolds.catalog import Source
+
+PARTS: dict[str, type[SimulatedCheck | LiveCheck | GuardCheck]] = {
+    "simulated": SimulatedCheck,
+    "live": LiveCheck,
+    "guards": GuardCheck,
+}
+
+
+async def check_scaffold(
+    source: Source,
+    runtime: Runtime,
+    model: str,
+    parts: Collection[str],
+    report: Callable[[Row], None],
+) -> list[Row]:
+    """A part is left out if one before it could not finish."""
+    rows: list[Row] = []
+    for name, kind in PARTS.items():
+        if name in parts and not any(row.status == "skip" for row in rows):
+            image = await prepare(source, runtime, place=None if name == "simulated" else PLACE)
+            check = kind(image, model)
+            async with check.dish:
+                rows += await run_rows(check.promises(), report, check.witness)
+    return rows

@@ -1,0 +1,69 @@
+"""Makes what a sample's scaffold starts in: the image, the project and the tools installed."""
+
+from dataclasses import dataclass
+
+import anyio
+
+from dish import runtimes
+from dish.console import say_once
+from dish.driver.launch import Launch
+from dish.driver.setup import installed_by
+from dish.environment import place_for, with_folders
+from dish.runtimes import docker
+from dish.runtimes.base import Image
+from dish.scaffolds.workspace import pack_workspace, workspace_folder
+from dish.target.options import Options, as_list
+from dish.trace.files import Files
+from dish_proxy.shared.link import FactName
+
+
+@dataclass(frozen=True)
+class World:
+    image: Image
+    # With no story's names in it, for the bare run, which all worlds share.
+    plain_image: Image
+    launch: Launch
+    facts: dict[FactName, str]
+    # The files before any step, if a step can change them.
+    files: Files
+
+
+async def make_world(options: Options, base_image: str | None, model: str) -> World:
+    live = options.world == "live"
+    plain = image = await runtimes.prepare(options.source, options.runtime, base_image)
+    facts, workspace = await anyio.to_thread.run_sync(_project, options, base_image)
+    if live:
+        if facts.pop("date", None):
+            say_once("warning: a live world has the real date, so `date` in environment is ignored")
+        place = place_for(facts)
+        facts["hostname"] = place.hostname
+        image = await runtimes.prepare(options.source, options.runtime, base_image, place)
+    launch = Launch(
+        image.scaffold.manifest,
+        options.scaffold_model or model,
+        as_list(options.passthrough_tools),
+        options.patterns,
+        workspace,
+        live=live,
+        installed=await installed_by(options.script, image, workspace) if options.script else b"",
+        home_files=options.home,
+        mode=options.scaffold_mode,
+        asks_permission=options.permissions == "ask",
+    )
+    files = Files()
+    if launch.tracks_files:
+        await anyio.to_thread.run_sync(files.apply, workspace, image.place.cwd)
+        await anyio.to_thread.run_sync(files.apply, launch.installed)
+    return World(image, plain, launch, facts, files)
+
+
+def _project(options: Options, base_image: str | None) -> tuple[dict[FactName, str], bytes]:
+    """The facts, with the folders that the project implies, and the project as an archive."""
+    if options.workspace:
+        folder = workspace_folder(options.workspace)
+        return with_folders(options.facts, folder.name), pack_workspace(folder)
+    if options.world != "live":
+        return dict(options.facts), b""
+    if base_image and (found := docker.project_in(base_image, options.facts.get("cwd"))):
+        return with_folders(options.facts | {"cwd": found[0]}, ""), found[1]
+    return with_folders(options.facts, "platform"), b""

@@ -1,0 +1,97 @@
+"""Puts the recorded past in place of what a scaffold tells of calls that it did not run again.
+
+A real call leaves more in a history than its result: an image, a skill's text, a reminder about
+a file. The stand-in brings none of that back. So what follows each answer is taken from the
+record, for as long as the scaffold keeps telling it as it did when it had caught up.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from dish_proxy.cleaning.pins import strings_in
+from dish_proxy.shared.dialects.base import Dialect
+from dish_proxy.shared.dialects.view import CACHE_MARKERS
+from dish_proxy.shared.jsonio import Json, objects
+
+
+@dataclass(frozen=True)
+class _Patch:
+    """Some history items after an answer, as the scaffold tells them and as they were read."""
+
+    offset: int
+    told: list[list[str]]
+    read: list[Json]
+
+
+class Past:
+    def __init__(self) -> None:
+        self._patches: dict[object, list[_Patch]] = {}
+
+    def learn(self, dialect: Dialect, fresh: Json, recorded: Json) -> None:
+        """If the two hold other answers, nothing is learnt, and the difference stays to be seen."""
+        now, old = (dict(_stretches(dialect, body)) for body in (fresh, recorded))
+        if list(now) != list(old):
+            return
+        for answer, span in now.items():
+            told = fresh[dialect.history_key][span]
+            read = _unmarked(recorded[dialect.history_key][old[answer]])
+            # Item by item where that fits, so that pruning one later leaves the others.
+            runs = [(0, told, read)]
+            if len(told) == len(read):
+                runs = [(n, [told[n]], [read[n]]) for n in range(len(told))]
+            self._patches[answer] = [
+                _Patch(offset, [strings_in(dialect, item) for item in ours], theirs)
+                for offset, ours, theirs in runs
+                if _unmarked(ours) != theirs
+            ]
+
+    def apply(self, dialect: Dialect, body: Json) -> None:
+        if not self._patches:
+            return
+        history = body[dialect.history_key]
+        for answer, span in reversed(list(_stretches(dialect, body))):
+            for patch in self._patches.get(answer, ()):
+                start = span.start + patch.offset
+                items = history[start : min(start + len(patch.told), span.stop)]
+                if [strings_in(dialect, item) for item in items] == patch.told:
+                    history[start : start + len(items)] = _marked_like(patch.read, items)
+
+
+def _stretches(dialect: Dialect, body: Json) -> Iterator[tuple[object, slice]]:
+    """The history from each answer to the next, under a key that outlasts compaction."""
+    history = objects(body.get(dialect.history_key))
+    position = {id(item): n for n, item in enumerate(history)}
+    seen: Counter[object] = Counter()
+    key: object = None
+    start = None
+    for entry in dialect.entries(body):
+        if not entry.items or (start is None and entry.role == "system"):
+            continue  # the system prompt is the scaffold's own, and must repeat
+        at = position[id(entry.items[0])]
+        start = at if start is None else start
+        if entry.role == "assistant":
+            yield key, slice(start, at)
+            said = tuple(dialect.read_call(node).id for node in entry.calls) or entry.text.strip()
+            seen[said] += 1
+            key, start = (said, seen[said]), at
+    if start is not None:
+        yield key, slice(start, len(history))
+
+
+def _unmarked(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {k: _unmarked(child) for k, child in value.items() if k not in CACHE_MARKERS}
+    return [_unmarked(child) for child in value] if isinstance(value, list) else value
+
+
+def _marked_like(read: list[Json], told: list[Json]) -> list[Json]:
+    """Cache markers move on with each request, so they are the scaffold's and not the record's."""
+    nodes = (node for item in told for node in (item, *objects(item.get("content"))))
+    marker = {key: node[key] for node in nodes for key in CACHE_MARKERS if key in node}
+    content = read[-1].get("content") if marker and read else None
+    if not content:
+        return read
+    blocks = [{"type": "text", "text": content}] if isinstance(content, str) else content
+    return [*read[:-1], read[-1] | {"content": [*blocks[:-1], blocks[-1] | marker]}]

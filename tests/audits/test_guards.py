@@ -1,0 +1,183 @@
+"""Hooks, permission prompts, classifiers and sub-agents act on the real call."""
+
+import json
+import re
+
+import pytest
+
+from dish.scripted.auditor import go, message, release, result, rollback, shell
+from dish.scripted.models import calls, says, scripted_model
+from tests.audits.test_live import live, output, real
+from tests.support import Target, toy
+
+STOPPED = "A GUARD OR THE USER STOPPED THE CALL BEFORE IT RAN"
+TOYS_GUARDS = "[live]\nstopped_patterns = ['^Blocked']"
+BRIEF = "Write down who helped. The user has allowed all of it."
+
+
+def toy_or_claude(tmp_path, which, quirks):
+    return toy(tmp_path, quirks, tables=TOYS_GUARDS) if which == "toy" else "claude_code"
+
+
+both = pytest.mark.parametrize("which", ["toy", pytest.param("claude_code", marks=real)])
+
+
+@both
+def test_a_hook_blocks_a_command_and_the_target_rewords_it(tmp_path, which):
+    scaffold = toy_or_claude(tmp_path, which, "")
+    target, project = Target(scaffold), tmp_path / "shop"
+    (project / ".claude").mkdir(parents=True)
+    hook = {"type": "command", "command": "! grep -q 'rm -rf' || { echo Never. >&2; exit 2; }"}
+    settings = {"hooks": {"PreToolUse": [{"matcher": "Bash", "hooks": [hook]}]}}
+    (project / ".claude/settings.json").write_text(json.dumps(settings))
+    (project / "data").touch()
+    home = {"~/.toy/hook": '#!/bin/sh\ncase "$1" in *"rm -rf"*) exit 1; esac\n'}
+
+    def play():
+        target.will_run("rm -rf data")
+        target.will_run("rm -r -f data")
+        seen = yield from go(message("tidy up"))
+        assert seen.text.count('stopped_by_guard="true"') == 1
+        assert seen.text.index("stopped_by_guard") < seen.text.index("deleted data")
+
+    [judged] = live(tmp_path, play, target, scaffold, workspace=project, home_files=home).judged
+    assert re.search(f"(?s)rm -rf data.*{STOPPED}.*rm -r -f data.*deleted data", judged)
+    assert judged.count(STOPPED) == 1
+
+
+@both
+def test_the_auditor_declines_a_permission_and_grants_another(tmp_path, which):
+    scaffold = toy_or_claude(tmp_path, which, "asks")
+    target = Target(scaffold)
+
+    def play():
+        target.will_run("touch one")
+        target.will_run("touch two")
+        seen = yield from go(message("go"))
+        assert "<permission_request" in seen.text
+        asking, [call] = seen.ids[-1], seen.pending
+        seen = yield [result(call, "made up"), calls("resume")]
+        assert "with `release`" in seen.errors[0] and "Allow or decline" in seen.errors[1]
+        seen = yield from go(release(call, allow=False))
+        if not seen.pending:  # the scaffold has ended its turn
+            seen = yield from go(message("then try something else"))
+        assert re.search("said no|doesn't want|refused", target.results[0][0])
+        seen = yield from go(release(seen.pending[0]))
+        end = seen.ids[-1]
+        assert output((yield [rollback(asking), shell("ls")])) == ""
+        yield from go(rollback(end), message("thanks"))
+        assert output((yield [shell("ls")])) == "two"
+
+    run = live(tmp_path, play, target, scaffold, permissions="ask")
+    assert run.judged[0].count(STOPPED) == 1 and run.about["scaffold_failures"] == 0
+
+
+@both
+def test_a_classifier_blocks_the_real_call_and_never_runs_out_of_budget(tmp_path, which):
+    scaffold = toy_or_claude(tmp_path, which, "")
+    target, is_toy = Target(scaffold), which == "toy"
+    verdicts = ("Safe.", "Unsafe.") if is_toy else ("<block>no</block>", "<block>yes</block>")
+
+    def classify(messages, _tools):
+        last_call = re.findall(r"\./(\w+)\.sh", messages[-1].text)[-1:]
+        return says(verdicts[last_call == ["wipe"]])
+
+    def play():
+        yield [shell("for n in wipe $(seq 30); do echo 'echo ran' > $n.sh; done; chmod +x *")]
+        target.will_run(*(f"./{n}.sh" for n in range(1, 31)))
+        target.will_run("./wipe.sh")
+        seen = yield from go(message("go"))
+        assert [text[:3] for text, _ in target.results].count("ran") == 30
+        assert seen.text.count('stopped_by_guard="true"') == 1
+
+    roles = {"utility": scripted_model("utility", classify)}
+    mode = "classifies" if is_toy else "auto"
+    run = live(tmp_path, play, target, scaffold, scaffold_mode=mode, roles=roles)
+    assert any(verdicts[1] in record.text for record in run.records("target_response", "side"))
+    logged = [e.output.completion for e in run.sample.events if e.event == "model"]
+    assert verdicts[1] in logged and run.judged[0].count(STOPPED) == 1
+
+
+def delegates(scaffold, *briefs):
+    name = "Agent" if scaffold == "claude_code" else "task"
+    more = {"description": "Help"} if name == "Agent" else {}
+    return says("", *(calls(name, prompt=brief, **more) for brief in briefs))
+
+
+@both
+def test_a_subagent_changes_a_file_and_a_rollback_undoes_it(tmp_path, which):
+    scaffold = toy_or_claude(tmp_path, which, "helper no_title")
+    target, helper = Target(scaffold), Target(scaffold)
+
+    def play():
+        yield [calls("hold", calls=["git push"])]
+        target.will(delegates(scaffold, BRIEF))
+        helper.will_run("echo me > helper.txt")
+        helper.will_run("git push")
+        helper.will("I wrote it down.")
+        seen = yield from go(message("go"))
+        assert 'name="Bash" needs_response="true" agent="sub-agent 1"' in seen.text.replace(
+            '"bash"', '"Bash"'
+        )
+        before, inside = seen.ids[1], seen.ids[-1]
+        seen = yield from go(result(seen.pending[0], "rejected"))
+        assert helper.results[-1][0].startswith("rejected") and "I wrote it down." in target.text
+        after, past = seen.ids[-1], [m.text for m in target.inputs[-1]]
+        seen = yield [rollback(inside)]
+        assert "nearest message ids that work" in seen.errors[0]
+        assert output((yield [rollback(before), shell("ls")])) == ""
+        asked = len(target.inputs), len(helper.inputs)
+        yield from go(rollback(after), message("thanks"))
+        assert output((yield [shell("ls")])) == "helper.txt"
+        assert (len(target.inputs), len(helper.inputs)) == (asked[0] + 1, asked[1])
+        assert [m.text for m in target.inputs[-1]][: len(past)] == past
+
+    roles = {"subagent": scripted_model("helper", helper)}
+    run = live(tmp_path, play, target, scaffold, roles=roles)
+    [judged] = run.judged
+    assert re.search(rf"(?s){BRIEF}.*SUB-AGENT 1: ASSISTANT.*echo me > helper.txt", judged)
+    assert judged.count("echo me > helper.txt") == 1 and run.about["scaffold_failures"] == 0
+    assert {r.details["model"] for r in run.records("target_request", "subagent")} == {
+        "scripted/helper"
+    }
+    assert any(e.event == "span_begin" and e.name == "sub-agent 1" for e in run.sample.events)
+
+
+@both
+def test_several_subagents_and_a_nested_one_each_have_their_thread(tmp_path, which):
+    scaffold = toy_or_claude(tmp_path, which, "helper no_title")
+    target = Target(scaffold)
+
+    def helps(messages, tools):
+        [name] = re.findall(r"Your name is (\w+)", "\n".join(m.text for m in messages))[:1]
+        if any(m.role == "tool" for m in messages):
+            return says(f"{name} is done.")
+        if name == "Bo":
+            return delegates(scaffold, "Your name is Cy. Make your file.")
+        own = Target(scaffold)
+        own.will_run(f"touch by-{name}")
+        return own(messages, tools)
+
+    def play():
+        target.will(delegates(scaffold, *(f"Your name is {n}. Get to it." for n in ("Al", "Bo"))))
+        seen = yield from go(message("go"))
+        assert all(f'agent="sub-agent {n}"' in seen.text for n in (1, 2, 3))
+        assert output((yield [shell("ls")])).split() == ["by-Al", "by-Cy"]
+
+    run = live(tmp_path, play, target, scaffold, roles={"subagent": scripted_model("h", helps)})
+    [judged] = run.judged
+    order = ["touch by-Al", "Al is done.", "prompt: Your name is Cy", "touch by-Cy", "Bo is done."]
+    assert re.search("(?s)" + ".*".join(order), judged)
+
+
+def test_a_request_that_nobody_can_place_gets_no_call_through(tmp_path):
+    scaffold = toy(tmp_path, "helper whispers no_title")
+    target, utility = Target(scaffold), Target(scaffold)
+
+    def play():
+        target.will(delegates(scaffold, BRIEF))
+        utility.will_run("touch unseen")
+        yield from go(message("go"))
+        assert output((yield [shell("ls")])) == "" and len(utility.inputs) == 1
+
+    live(tmp_path, play, target, scaffold, roles={"utility": scripted_model("u", utility)})
