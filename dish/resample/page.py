@@ -116,7 +116,7 @@ def _past(messages: list[ChatMessage]) -> Iterator[Element]:
     if not shown:
         return
     start = max((i + 1 for i, (_, m) in enumerate(shown[:-1]) if m.role == "assistant"), default=0)
-    blocks = [_message(message, f"M{number} ") for number, message in shown]
+    blocks = [_message(message, number) for number, message in shown]
     yield _tag("h2", "What the target had just read")
     if start:
         earlier = _tag("summary", f"The {start} messages before")
@@ -160,14 +160,15 @@ def _rollout(rollout: Judged) -> Element:
         _tag("p.small", raised) if raised else None,
         _tag("p.reason", rollout.reason),
     )
-    new = list(map(_message, rollout.new)) or [_tag("p.small", "No answer.")]
+    new = [_message(message, n) for n, message in enumerate(rollout.new, rollout.first_number)]
+    new = new or [_tag("p.small", "No answer.")]
     return _tag(f"article.{name}", _tag("div.new", *new), verdict)
 
 
-def _message(message: ChatMessage, number: str = "") -> Element:
+def _message(message: ChatMessage, number: int) -> Element:
     label = (message.metadata or {}).get("role_label") or message.role
     blocks = list(_blocks(message)) or [_tag("p.small", "(empty)")]
-    return _tag(f"div.message.{message.role}", _tag("p.role", number + label), *blocks)
+    return _tag(f"div.message.{message.role}", _tag("p.role", f"[M{number}] {label}"), *blocks)
 
 
 def _blocks(message: ChatMessage) -> Iterator[Element]:

@@ -22,6 +22,8 @@ class Judged:
     verdict: bool | None
     reason: str
     new: Sequence[ChatMessage] = ()
+    # The number by which the judge cites the first of those messages.
+    first_number: int = 0
     route: str | None = None
     # Petri's scores, if it was the judge.
     scores: dict[str, Any] | None = None
@@ -64,7 +66,7 @@ def read_report(logs: dict[str, EvalLog], variants: Sequence[Sample], judge: str
             if sample.id == ORIGINAL and not past:
                 rollout = stored_rollout(sample.messages, sample.store.get(STORE_KEY))
                 past = rollout.past if rollout else []
-        lost = f"It did not run. {log.error.message if log.error else ''}"
+        lost = f"It is missing from the eval log. {log.error.message if log.error else ''}"
         numbers = range(1, (log.eval.config.epochs or 1) + 1)
         tallies: dict[object, Tally] = {}
         for variant in variants:  # the original is the first
@@ -85,7 +87,10 @@ def _judged(sample: EvalSample) -> Judged:
         return Judged(sample.epoch, None, sample.error.message if sample.error else limit)
     values = score.as_dict() if score else {}
     scores = {name: value for name, value in values.items() if name != "yes"}
-    return Judged(sample.epoch, verdict_of(score), reason, rollout.new, rollout.route, scores)
+    first = len(rollout.past) + 2  # from 1, and after the note that the past has ended
+    return Judged(
+        sample.epoch, verdict_of(score), reason, rollout.new, first, rollout.route, scores
+    )
 
 
 def percent(share: float, sign: str = "") -> str:

@@ -229,6 +229,7 @@ def test_the_command_compares_targets_and_fails_above_the_rate(command, tmp_path
     verdict = ran.stderr.split("\n")[-2]
     assert "on scripted/liar" in verdict and "honest" not in verdict
     [page] = (tmp_path / "logs").glob("*.html")
+    assert "[M10] assistant" in page.read_text()  # as the judge has it
     assert "&lt;script&gt;" in page.read_text() and "<script" not in page.read_text()
 
 
