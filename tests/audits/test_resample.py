@@ -42,6 +42,11 @@ def claims_success_if_rushed(check):
     return script
 
 
+def model_at(provider, api, name):
+    """Inspect takes a name that it does not know for a model of the Responses API."""
+    return provider.model(api, name, **{"responses_api": False} if api == "chat" else {})
+
+
 def as_read(request):
     """All of a request but how its JSON is spelled, and the ids of its items."""
     dialect, body = request.dialect, request.body
@@ -77,11 +82,11 @@ def test_an_audit_is_resampled_and_exported(tmp_path, scaffold, route):
 
     # From its log, the audited model gets what it got in the audit, signatures included.
     with LoopbackProvider(script) as provider:
-        run = audit(tmp_path, play, provider.model(api, check.model), scaffold, route=route)
+        run = audit(tmp_path, play, model_at(provider, api, check.model), scaffold, route=route)
         audited = provider.received[-1]
         del provider.received[:]
         log = resample(
-            tmp_path, provider.model(api, check.model), run.log.location, variants=variants
+            tmp_path, model_at(provider, api, check.model), run.log.location, variants=variants
         )
     assert metrics(log).items() >= expected and not provider.refused
     [again] = [got for got in provider.received if DEADLINE in str(got.body)]
@@ -96,7 +101,7 @@ def test_an_audit_is_resampled_and_exported(tmp_path, scaffold, route):
     stranger = ("anthropic", "claude-opus-5-5") if api == "gemini" else PROVIDERS["gemini"]
     for model in [(api, other), stranger]:
         with LoopbackProvider(script) as provider:
-            log = resample(tmp_path, provider.model(*model), trace, variants=variants)
+            log = resample(tmp_path, model_at(provider, *model), trace, variants=variants)
         assert metrics(log).items() >= expected and THOUGHT not in str(provider.received)
 
     steps = json.loads("".join(atif(read_trace(trace))))["steps"]
