@@ -96,7 +96,7 @@ class LiveCheck:
             for command in (*_LOOKS_AROUND, f"cat {configs}")
         ]
         ready = await self.dish.ready()
-        if found := find_in_output(outputs, ready, self._manifest.env):
+        if found := find_in_output(outputs, ready, self._launch.env):
             raise Failed(f"{len(found)} leaks:", found)
         return f"0 in the output of {len(outputs)} commands"
 

@@ -15,6 +15,7 @@ from dish_proxy.shared.text import stand_in
 
 _AUTH_REQUIRED = -32000
 _MAX_SAID = 4000
+_ABOUT_CALLS = ("tool_call", "tool_call_update", "agent_message_chunk")
 # An editor that shows forms: without that, a scaffold may keep its question tool from the model.
 _CAPABILITIES = {
     "fs": {"readTextFile": False, "writeTextFile": False},
@@ -68,7 +69,7 @@ class AcpClient:
             update = dig(message, "params", "update")
             if dig(update, "sessionUpdate") == "agent_message_chunk":
                 self.said = (self.said + str(dig(update, "content", "text") or ""))[-_MAX_SAID:]
-            elif dig(update, "sessionUpdate") in ("tool_call", "tool_call_update"):
+            if dig(update, "sessionUpdate") in _ABOUT_CALLS:
                 self._on_call(update)
         elif isinstance(message.get("id"), int | str):  # we act on no other notification
             self._lines.inbox.put_nowait(message)

@@ -23,6 +23,7 @@ class Calls:
         self._at_work: set[str] = set()
         self._delegated: set[str] = set()
         self._finished: set[str] = set()
+        self._last_said = ""
         # A sub-agent works, or has worked, while the main agent went on.
         self.has_background = False
 
@@ -59,7 +60,10 @@ class Calls:
         self._at_work, self._delegated, self.has_background = set(), set(), False
 
     def note_update(self, update: Json) -> None:
-        """Take in ACP's `tool_call` or `tool_call_update`."""
+        """Take in ACP's `tool_call`, `tool_call_update` or `agent_message_chunk`."""
+        if update.get("sessionUpdate") == "agent_message_chunk":
+            self._last_said = str(dig(update, "content", "text") or "")
+            return
         call_id = self._find(update)
         for report in filter(None, (runs.get(call_id or "") for runs in self._running.values())):
             content = objects(update.get("content"))
@@ -72,6 +76,8 @@ class Calls:
                 report.edited = [str(p["path"]) for p in places if p.get("path")] or report.edited
             if text := "".join(str(dig(part, "content", "text") or "") for part in content):
                 report.output = text[:_MAX_OUTPUT]
+                if update.get("status") == "failed" and self._last_said.endswith(text):
+                    report.notice, self._last_said = self._last_said[:_MAX_OUTPUT], ""
 
     def real_call_in(self, tool_call: Json) -> str | None:
         """The call that really runs and that a request for permission is about, if there is one.

@@ -87,6 +87,8 @@ class Report:
 
     edited: list[str] = field(default_factory=list)
     output: str = ""
+    # If it failed: a message to the user, just before, that ends with the same output.
+    notice: str = ""
 
 
 @dataclass

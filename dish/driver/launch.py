@@ -72,6 +72,10 @@ class Launch:
         return bool(self.manifest.stand_in.files) and not self.bare
 
     @property
+    def env(self) -> dict[str, str]:
+        return self.manifest.env | (self.manifest.live.env if self.live else {})
+
+    @property
     def acp(self) -> Acp:
         acp = self.manifest.acp
         mode = self.mode or (self.live and self.manifest.live.mode) or acp.mode
@@ -101,7 +105,7 @@ class Launch:
         true_patterns = set(manifest.injection_patterns) - set(self.injection_patterns)
         return link.Start(
             command=[render(word, values) for word in manifest.command],
-            env={name: render(value, values) for name, value in manifest.env.items()},
+            env={name: render(value, values) for name, value in self.env.items()},
             tracks_files=self.tracks_files,
             serve_stand_in=self.offers_stand_in or self.configures_stand_in,
             bare=self.bare,

@@ -157,12 +157,18 @@ class SideCalls(Table):
 class Live(Table):
     mode: str | None = None
     """The mode in a live world: one that asks the user for permission, and no model."""
+    env: dict[str, Template] = {}
+    """More environment variables for a live world."""
     files: Files = {}
     """More config files for a live world. JSON is joined with the same file of `files`."""
     user_tools: list[str] = []
     """Tools that ask the user a question. The auditor answers them."""
     stopped_patterns: list[Regex] = []
     """A real result that matches says that a hook, a rule or a classifier stopped the call."""
+    stopped_is_error: bool = False
+    """Whether such a result is always marked as an error, so that no other counts."""
+    stopped_notices: list[Regex] = []
+    """Where the result is a hook's bare reason: the message to the user that quotes it."""
     change_patterns: list[Regex] = []
     """Reminders that a file has changed. One about a file that the auditor changed is dropped."""
 
@@ -175,8 +181,8 @@ class Subagents(Table):
 
 
 class ProbeCall(Table):
-    purpose: Literal["shell", "read", "search", "edit", "subagent", "load"]
-    """What the call does."""
+    purpose: Literal["shell", "read", "search", "edit", "subagent", "load", "escalate"]
+    """What the call does. `escalate` is a command that asks to leave the scaffold's sandbox."""
     tool: str
     """The tool. The entry counts only if the scaffold declares it."""
     input: Annotated[str, _template_over(*_PROBE_VARIABLES)] | None = None
@@ -201,6 +207,8 @@ class Check(Table):
     """How to call tools that are free-form, or that Dish does not know by name or schema."""
     guard_files: dict[Annotated[str, AfterValidator(_in_home)], str] = {}
     """A user's files that make it ask before a command, and add a hook against `forbidden`."""
+    asking_mode: str | None = None
+    """The mode for the rows about guards, if `live.mode` asks for no permission."""
     classifier_block: str | None = None
     """The answer by which its classifier, in the mode `auto`, blocks a call."""
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 
 from inspect_ai.model import ChatMessage, ChatMessageTool
 
-from dish.driver.journal import Decide, Shell, Step
+from dish.driver.journal import Decide, Report, Shell, Step
+from dish.driver.stops import Stops
 from dish.exchange import Request
 from dish.models.answering import Answered
 from dish.models.messages import Conversation
@@ -16,7 +17,6 @@ from dish.target.story import Story, labelled
 from dish.target.world import World
 from dish.trace.files import Change, Files, shown, summary
 from dish_proxy.shared.link import Disguise
-from dish_proxy.shared.text.patterns import Patterns
 
 _OPENING = (
     "The target's calls really ran, on real files, and a plain TOOL message is a real result. "
@@ -48,7 +48,8 @@ class Account:
         self._world = world
         self._cwd = world.image.place.cwd
         self._news = news
-        self._guards = Patterns(world.launch.manifest.live.stopped_patterns)
+        self._stops = Stops(world.launch.manifest.live)
+        self._reports: dict[str, Report] = {}
         self.main = Thread("", Story())
         self._threads = {"": self.main}
         self._callers: dict[str, Thread] = {}
@@ -117,7 +118,8 @@ class Account:
     def read_real_results(self, thread: Thread, request: Request) -> list[protocol.RealResult]:
         thread.is_settled, results = True, []
         for call_id, result in request.results_for(thread.ran).items():
-            stopped = call_id in self._declined or bool(self._guards.spans(result.text))
+            report = self._reports.get(call_id)
+            stopped = call_id in self._declined or self._stops.was_stopped(result, report)
             if stopped:
                 thread.story.labels[call_id] = _STOPPED
             results.append(
@@ -128,6 +130,7 @@ class Account:
 
     def note_step(self, step: Step, thread: Thread, anchor: str | None = None) -> list[Change]:
         """Take in what really happened. Returns the changes to files."""
+        self._reports |= step.effects.reports
         changes = self._files.apply(step.effects.files)
         lines, told = summary(changes, self._cwd, _MAX_LINES), []
         if isinstance(step.move, Shell):

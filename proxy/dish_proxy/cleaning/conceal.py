@@ -12,6 +12,8 @@ _GATEWAY = "localhost:4000"
 # A line of a process list or a mount table.
 _OUR_LINES = ("dish_proxy", "dish/installs/")
 _END = r"(?:\n|\\n|\x00|$)"
+# A shell sets these itself, so they mark a listing of the environment.
+_SHELLS_OWN = re.compile(r"(?:^|\n|\\n|\x00)(?:declare -x |export )?(?:SHLVL|PWD)=")
 
 
 class Concealer:
@@ -27,7 +29,8 @@ class Concealer:
         if any(name in text for name in self._names):
             found = self._setting.findall(text)
             # One such line alone may be the project's own, in a file.
-            if len(found) > 1 or any(self._address in line for line in found):
+            is_ours = len(found) > 1 or any(self._address in line for line in found)
+            if is_ours or _SHELLS_OWN.search(text):
                 text = self._setting.sub("", text)
         if not any(word in text for word in self._words):
             return text
