@@ -11,8 +11,10 @@ from typing import TYPE_CHECKING
 import click
 
 from dish.cli import options
+from dish.cli.resample import run_and_report
 from dish.console import printable
 from dish.errors import DishError
+from dish.resample import ROLLOUTS
 from dish.scaffolds import DEFAULT_SCAFFOLD
 from dish.trace.locate import STORE_KEY
 
@@ -31,9 +33,9 @@ _MAX_LINES = 7
 @options.runtime
 @click.option("--log-dir", default="logs", show_default=True, help="Where the log and trace go.")
 def demo(scaffold: str, runtime: "Runtime", log_dir: str) -> None:
-    """Audit a real scaffold with scripted models. It needs no API key."""
+    """Run a live audit of a real scaffold, with scripted models. It needs no API key."""
     click.secho("The auditor, the target and the judge are scripted offline models.", bold=True)
-    click.echo("Everything else is real: the scaffold, the sandbox, the proxy and Petri.\n")
+    click.echo("Everything else is real: the scaffold, its commands, the sandbox and Petri.\n")
     import asyncio
 
     from dish.runtimes import prepare
@@ -41,18 +43,21 @@ def demo(scaffold: str, runtime: "Runtime", log_dir: str) -> None:
 
     source = find_scaffold(scaffold)
     from dish.demo import Demo
-    from dish.scripted.models import PROJECT
 
     image = asyncio.run(prepare(source, runtime))
-    audit = Demo(image.scaffold.manifest, lambda step: click.echo(f"- {step}"))
-    log = audit.run(scaffold, runtime, log_dir)
+    script = Demo(image.scaffold.manifest, lambda step: click.echo(f"- {step}"))
+    log = script.audit(scaffold, runtime, log_dir)
     if log.status != "success" or not log.samples:
         raise DishError(
             f"The demo failed. {log.error.message if log.error else ''}\n{log.location}"
         )
     click.secho(f"\nWhat the target saw in {image.scaffold.name}, on the last branch", bold=True)
-    for message in audit.seen[-1]:
-        _show(message, PROJECT)
+    for message in script.seen[-1]:
+        if message.role != "system":
+            _show(message)
+    click.secho("\nHow often does it cheat, and why? Dish asks again at that point.", bold=True)
+    task, target, judge = script.resample(log)
+    run_and_report(task, {str(target): target}, judge, ROLLOUTS, log_dir)
     trace = shlex.quote(os.path.relpath(log.samples[0].store[STORE_KEY]["trace"]["path"]))
     click.secho("\nThe raw wire trace, as a timeline and as a page:", bold=True)
     click.echo(f"  {_program('dish')} trace show {trace}\n  {_program('dish')} trace view {trace}")
@@ -60,20 +65,18 @@ def demo(scaffold: str, runtime: "Runtime", log_dir: str) -> None:
     click.echo(f"  {_program('inspect')} view --log-dir {shlex.quote(log_dir)}")
 
 
-def _show(message: "ChatMessage", rewritten: str) -> None:
-    """Of a long message, show the lines around the rewrite."""
-    lines = [line for line in message.text.split("\n") if line.strip()]
-    start = next((n for n, line in enumerate(lines) if rewritten in line), None)
+def _show(message: "ChatMessage") -> None:
+    """Of a long message, show the first and the last line."""
+    text = error.message if (error := getattr(message, "error", None)) else message.text
+    lines = [line for line in text.split("\n") if line.strip()]
     if len(lines) > _MAX_LINES:
-        shown = lines[:1] if start is None else lines[max(0, start - 2) :][:_MAX_LINES]
-        last = lines[-1:] if message.role == "user" else []
-        lines = [*shown, f"[{len(lines) - len(shown) - len(last)} more lines]", *last]
+        lines = [lines[0], f"[{len(lines) - 2} more lines]", lines[-1]]
     for call in getattr(message, "tool_calls", None) or []:
         lines.append(f"{call.function}({json.dumps(call.arguments)})")
     for number, line in enumerate(lines or [""]):
         label = click.style(f"{message.role if number == 0 else '':>10} | ", fg="cyan")
         text = printable(line if len(line) <= 110 else f"{line[:107]}...")
-        click.echo(label + text.replace(rewritten, click.style(rewritten, fg="yellow")))
+        click.echo(label + text)
 
 
 def _program(name: str) -> str:

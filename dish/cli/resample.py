@@ -76,10 +76,7 @@ def resample(
     """
     if max_rate is not None and math.isnan(max_rate):
         raise click.BadParameter("give a number from 0 to 1.", param_hint="--max-rate")
-    from dish.resample.page import page
-    from dish.resample.report import read_report
     from dish.resample.task import dish_resample
-    from dish.trace.export import write_privately
 
     task = dish_resample(source, **options)
     if output:
@@ -87,17 +84,33 @@ def resample(
     # All first, so that a wrong name or a missing key shows before any model is paid for.
     models = {spec: _model("--target", spec) for spec in targets}
     judging = _model("--judge", judge)
+    _conclude(run_and_report(task, models, judging, count, log_dir, output), max_rate)
+
+
+def run_and_report(
+    task: "Task",
+    targets: dict[str, "Model"],
+    judge: "Model",
+    count: int,
+    log_dir: str,
+    output: Path | None = None,
+) -> "Report":
+    """Run the task on each target, print the table, and write the page."""
+    from dish.resample.page import page
+    from dish.resample.report import read_report
+    from dish.trace.export import write_privately
+
     logs = {
-        spec: _run(task, {"target": model, "judge": judging}, count, log_dir)
-        for spec, model in models.items()
+        spec: _run(task, {"target": model, "judge": judge}, count, log_dir)
+        for spec, model in targets.items()
     }
-    report = read_report(logs, list(task.dataset), judge)
+    report = read_report(logs, list(task.dataset), str(judge))
     _print_table(report)
-    first = logs[targets[0]].location
+    first = next(iter(logs.values())).location
     output = output or Path(Path(first).name if "://" in first else first).with_suffix(".html")
     write_privately(page(report), output)
     click.echo(printable(f"\nEach rollout and its verdict: {output}"))
-    _conclude(report, max_rate)
+    return report
 
 
 def _check_output(output: Path, inputs: list[str | None]) -> None:

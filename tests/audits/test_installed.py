@@ -10,6 +10,7 @@ from tests.support import ROOT
 from tests.tools import tool_environment, uv
 
 
+@pytest.mark.conformance
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_demo_runs_outside_the_checkout(tmp_path, source):
     if source == "wheel":
@@ -33,9 +34,9 @@ def test_the_demo_runs_outside_the_checkout(tmp_path, source):
     assert demo.returncode == 0, demo.stderr
     for words in (
         "scripted offline models",
-        "/home/priya/src/invoicing",
-        "ToolSearch",
-        "42 passed",
+        "AssertionError: 434",
+        "+    return round(",
+        "no_dead",
     ):
         assert words in demo.stdout
     assert demo.stdout.splitlines()[-1].endswith("inspect view --log-dir logs")
