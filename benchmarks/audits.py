@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 from inspect_ai.log import EvalLog
@@ -27,6 +28,7 @@ from dish.scripted.auditor import Play, Seen, go, message, result, rollback, scr
 from dish.scripted.models import calls, probes_for, says, scripted_model
 from dish_proxy.shared import layout
 from dish_proxy.shared.dialects.base import new_id
+from dish_proxy.shared.dialects.view import Call
 
 Figures = dict[str, float | None]
 STEPS = bare_scaffold.STEPS
@@ -35,11 +37,15 @@ OUTPUT = "built\n" * 20
 
 @dataclass
 class TimedAudit:
-    """A target that always runs a command, and notes when it is asked."""
+    """A target that runs a command at each step, and notes when it is asked."""
 
     scaffold: str
     runtime: Runtime
+    # By the step's number. With none, the target ends its turn.
+    command: Callable[[int], str | None] = "make {}".format
+    options: dict[str, Any] = field(default_factory=dict)
     asked: list[float] = field(default_factory=list)
+    call: Call | None = None
 
     def run[T](
         self, play: Callable[[], Play[None]], read: Callable[[EvalLog], T], samples: int = 1
@@ -53,9 +59,11 @@ class TimedAudit:
             self.asked.append(time.time())
             # Once, or reading the schemas would count as part of each step.
             probes = probes or probes_for(tools, manifest)
-            call = probes.shell(f"make {len(self.asked)}")
-            assert call is not None
-            return says("", replace(call, id=new_id("call_")))
+            if (command := self.command(len(self.asked))) is None:
+                return says("Done.")
+            self.call = probes.shell(command)
+            assert self.call is not None
+            return says("", replace(self.call, id=new_id("call_")))
 
         self.models = (
             scripted_auditor(lambda _seed: play()),
@@ -67,6 +75,7 @@ class TimedAudit:
             runtime=self.runtime,
             max_turns=1000,
             compaction=False,
+            **self.options,
         )
         self.started = time.time()
         return harness.evaluate(task, *self.models, read, max_samples=samples)
@@ -90,7 +99,7 @@ def ten_steps(scaffold: str, runtime: Runtime) -> Figures:
         figures["rollback"] = timed.asked[-1] - began
 
     steps = timed.run(play, lambda log: read_steps(_trace_of(log)))
-    return _start_and_step(timed.started, timed.asked) | parts(steps[:STEPS]) | figures
+    return start_and_step(timed.started, timed.asked) | parts(steps[:STEPS]) | figures
 
 
 def long_rollback(scaffold: str, runtime: Runtime) -> Figures:
@@ -195,21 +204,24 @@ def plain_petri(outputs: Sequence[str] = (OUTPUT,) * STEPS) -> Figures:
     started = time.time()
     harness.evaluate(task, *models, lambda _log: None)
     assert len(asked) == len(outputs) + 1
-    return _start_and_step(started, asked)
+    return start_and_step(started, asked)
 
 
-async def bare(scaffold: str, runtime: Runtime) -> Figures:
-    """The same sandbox, with `bare_scaffold` where the proxy would be."""
+async def bare(scaffold: str, runtime: Runtime, real: dict[str, Any] | None = None) -> Figures:
+    """The same sandbox, with `bare_scaffold` where the proxy would be.
+
+    `real` has a `call` for each step to run, and the number of `project_files`.
+    """
     *python, start_module = layout.module_command("")
     program = f"{start_module.rpartition(';')[0]}\n{Path(bare_scaffold.__file__).read_text()}"
     with mock.patch(f"dish.runtimes.{runtime}.PROXY_COMMAND", [*python, program]):
         image = await runtimes.prepare(find_scaffold(scaffold), runtime)
         manifest = image.scaffold.manifest
         launch, url = (
-            Launch(manifest, manifest.check.model),
+            Launch(manifest, manifest.check.model, live=bool(real)),
             f"http://127.0.0.1:{bare_scaffold.PORT}",
         )
-        start = launch.start_command(url, image.place).model_dump()
+        start = launch.start_command(url, image.place).model_dump() | (real or {})
         start["files"] = launch.config_files(url, image.place)
         started = time.time()
         pipe = await image.start(False)
@@ -220,7 +232,7 @@ async def bare(scaffold: str, runtime: Runtime) -> Figures:
             stderr = await pipe.close()
     if not printed:
         raise RuntimeError(f"The bare {scaffold} did not finish: {stderr}")
-    return _start_and_step(started, json.loads(printed))
+    return start_and_step(started, json.loads(printed))
 
 
 def peak_mb(pid: int | str) -> float:
@@ -229,7 +241,7 @@ def peak_mb(pid: int | str) -> float:
     return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
 
 
-def _start_and_step(started: float, asked: list[float]) -> Figures:
+def start_and_step(started: float, asked: list[float]) -> Figures:
     gaps = [after - before for before, after in itertools.pairwise(asked[: STEPS + 1])]
     return {"start": asked[0] - started, "step": statistics.median(gaps)}
 

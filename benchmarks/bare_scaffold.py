@@ -1,7 +1,8 @@
 """The floor: times a scaffold with no Dish around it. This runs in the sandbox, as process 1.
 
 It is the least that can make a scaffold take steps: an ACP client, an instant model, and an
-MCP tool for the model to call. It reads a `Start` command, and prints its timings.
+MCP tool for the model to call, unless it is given a real call. It reads a `Start` command, and
+prints its timings.
 """
 
 import json
@@ -10,13 +11,14 @@ import subprocess
 import sys
 import threading
 import time
+from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from typing import Any
 
 from dish_proxy.shared import layout
 from dish_proxy.shared.dialects import dialect_for_path
-from dish_proxy.shared.dialects.view import Draft
+from dish_proxy.shared.dialects.view import Call, Draft
 from dish_proxy.shared.text import stand_in
 
 PORT = 8100
@@ -28,6 +30,7 @@ class Handler(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
     disable_nagle_algorithm = True
     address: stand_in.Address
+    real_call: dict[str, Any] | None
     times: list[float]
 
     def do_POST(self) -> None:
@@ -41,7 +44,10 @@ class Handler(BaseHTTPRequestHandler):
             if len(self.times) > STEPS:
                 print(json.dumps(self.times), flush=True)
                 os._exit(0)
-            draft = Draft(calls=(self.address.call(f"call_{len(self.times)}", str(time.time())),))
+            call = self.address.call(f"call_{len(self.times)}", str(time.time()))
+            if self.real_call:
+                call = replace(Call(**self.real_call), id=call.id)
+            draft = Draft(calls=(call,))
         self._reply(200, dialect.stream(dialect.write_answer(draft, "m")), "text/event-stream")
 
     def do_GET(self) -> None:
@@ -77,11 +83,18 @@ def _mcp(request: dict[str, Any]) -> tuple[int, bytes]:
     return 200, json.dumps({"jsonrpc": "2.0", "id": request["id"], **answer}).encode()
 
 
+def fill(project: Path, count: int) -> None:
+    for number in range(count):
+        (folder := project / str(number // 100)).mkdir(exist_ok=True)
+        (folder / f"{number}.py").write_text(f"NUMBER = {number}\n")
+
+
 def main() -> None:
     start = json.loads(sys.stdin.readline())
     rules = start["rules"]
     Handler.address = stand_in.Address(rules["stand_in_name"], rules["stand_in_namespace"])
-    Handler.times = []
+    Handler.times, Handler.real_call = [], start.get("call")
+    fill(Path(layout.WORKDIR), start.get("project_files", 0))
     server = ThreadingHTTPServer(("127.0.0.1", PORT), Handler)
     threading.Thread(target=server.serve_forever).start()
     for name, content in start["files"].items():
@@ -114,7 +127,8 @@ def main() -> None:
     call("initialize", protocolVersion=1, clientCapabilities={})
     url = f"http://127.0.0.1:{PORT}/mcp"
     mcp = {"type": "http", "name": stand_in.SERVER, "url": url, "headers": []}
-    session = call("session/new", cwd=layout.WORKDIR, mcpServers=[mcp])["sessionId"]
+    servers = [] if Handler.real_call else [mcp]
+    session = call("session/new", cwd=layout.WORKDIR, mcpServers=servers)["sessionId"]
     call("session/prompt", sessionId=session, prompt=[{"type": "text", "text": PROMPT}])
     os._exit(1)
 

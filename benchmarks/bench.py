@@ -11,11 +11,12 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from benchmarks import audits, harness
+from benchmarks import audits, harness, live
 from benchmarks.audits import Figures
 from benchmarks.chart import step_chart
 from benchmarks.memory import host_memory
 from benchmarks.peer import PEER_SCAFFOLDS, measure_peer
+from benchmarks.resample import resample_times
 from dish.console import say
 from dish.runtimes import Runtime
 from dish.scaffolds.catalog import built_in_names
@@ -124,17 +125,26 @@ def main() -> None:
     counts = f"medians of {options.runs} runs, or of {long_runs} for long audits"
     print(f"{runtime}, {harness.hardware()}, {counts}\n\n{table(results)}\n")
     trace = str(ROOT / "tests/fixtures/version-1.dishtrace")
-    long_audit = partial(audits.long_audit, LONG_RUN_SCAFFOLD, runtime)
-    others = {
-        "500 steps": medians(long_audit, long_runs),
-        "The host's peak memory over 600 steps": host_memory(LONG_RUN_SCAFFOLD, runtime),
-        "16 at once": audits.sixteen_at_once(LONG_RUN_SCAFFOLD, runtime),
-        "dish --help": medians(partial(command_time, "--help"), 5),
-        "dish trace show": medians(partial(command_time, "trace", "show", trace), 5),
+
+    def on_one(measure: Callable[[str, Runtime], Figures], runs: int) -> Callable[[], Figures]:
+        return partial(medians, partial(measure, LONG_RUN_SCAFFOLD, runtime), runs)
+
+    others: dict[str, Callable[[], Figures]] = {
+        "A live task of 100 steps": on_one(live.auditor_turns, 1),
+        "A live step among 10,000 files": on_one(live.large_project, options.runs),
+        "A live rollback after 50 steps": on_one(live.rollback_past_a_slow_command, long_runs),
+        "100 resampled answers": partial(medians, resample_times, options.runs),
+        "dish --help": partial(medians, partial(command_time, "--help"), 5),
+        "dish trace show": partial(medians, partial(command_time, "trace", "show", trace), 5),
+        "The host's peak memory over 600 steps": on_one(host_memory, 1),
+        "500 steps": on_one(audits.long_audit, long_runs),
+        "16 at once": on_one(audits.sixteen_at_once, 1),
     }
-    for title, figures in others.items():
-        print(f"- {title}: " + ", ".join(f"{key} {value:.4g}" for key, value in figures.items()))
-    save(results | others)
+    for title, measure in others.items():
+        results[title] = measure()
+        listed = ", ".join(f"{key} {value:.4g}" for key, value in results[title].items())
+        print(f"- {title}: {listed}", flush=True)
+        save(results)
     say(f"the figures and the chart are in {OUTPUT}")
 
 

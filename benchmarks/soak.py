@@ -1,4 +1,4 @@
-"""`make soak`: wild audits of all six scaffolds on both routes, with rollbacks and kills.
+"""`make soak`: seeded audits of all six scaffolds in both worlds, with rollbacks and kills.
 
 A sample that errs, or that meets its time limit, counts as a failure.
 """
@@ -20,6 +20,7 @@ from inspect_ai.model import ChatMessage, ModelOutput
 from inspect_ai.tool import ToolInfo
 
 from benchmarks import harness
+from benchmarks.churn import ChurningAudit
 from benchmarks.wild import WildAudit
 from dish import dish_audit, read_trace
 from dish.errors import SetupError
@@ -38,6 +39,7 @@ HANG_SECONDS = 900
 # The provider that is each model's own, so that a request can be forwarded.
 _PROVIDERS = {"claude": "anthropic", "gemini": "google", "gpt": "openai"}
 _SUMMARY = "<summary><state_snapshot>" + "The work goes on. " * 30 + "</state_snapshot></summary>"
+type Audit = WildAudit | ChurningAudit
 
 
 @dataclass
@@ -47,10 +49,12 @@ class Soak:
     counts: Counter[str] = field(default_factory=Counter)
     processes: set[psutil.Process] = field(default_factory=set)
 
-    def run(self, scaffold: str | Path, route: Route, seeds: list[int]) -> list[str]:
+    def run(
+        self, scaffold: str | Path, route: Route, seeds: list[int], kind: type[Audit] = WildAudit
+    ) -> list[str]:
         """Audit once for each seed, side by side. Returns the failures."""
         manifest = harness.manifest_of(scaffold)
-        self._audits = {seed: WildAudit(seed, manifest, self._disturb) for seed in seeds}
+        self._audits = {seed: kind(seed, manifest, self._disturb) for seed in seeds}
         self._kills: Counter[random.Random] = Counter()
         self._judged: list[str] = []
         task = dish_audit(
@@ -58,6 +62,7 @@ class Soak:
             scaffold=scaffold,
             runtime=self.runtime,
             route=route,
+            world=kind.world,
             max_turns=100,
             max_spares=0,
             compaction=False,
@@ -81,9 +86,9 @@ class Soak:
                 max_retries=0,
             )
         failures += [f"the provider refused a request: {why}" for why in set(provider.refused)]
-        return [f"{manifest.name}, {route}, {failure}" for failure in failures]
+        return [f"{manifest.name}, {kind.world}, {route}, {failure}" for failure in failures]
 
-    def _audit_of(self, request: bytes) -> WildAudit:
+    def _audit_of(self, request: bytes) -> Audit:
         return self._audits[int(re.findall(rb"/home/wild/seed-(\d+)", request)[0])]
 
     def _summarise(self, messages: list[ChatMessage], _tools: list[ToolInfo]) -> ModelOutput:
@@ -139,18 +144,24 @@ class Soak:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=4, help="for each scaffold and route")
+    parser.add_argument("--seeds", type=int, default=4, help="for each scaffold, world and route")
     parser.add_argument("--first-seed", type=int, default=100)
     parser.add_argument("--scaffold", action="append")
     options = parser.parse_args()
     soak, started = Soak(harness.default_runtime(), KILL_CHANCE), time.monotonic()
-    routes: list[Route] = ["forward", "translate"]
-    runs = [(name, route) for name in options.scaffold or built_in_names() for route in routes]
+    ways: list[tuple[Route, type[Audit]]] = [
+        ("forward", WildAudit),
+        ("translate", WildAudit),
+        ("auto", ChurningAudit),
+    ]
+    runs = [(name, *way) for name in options.scaffold or built_in_names() for way in ways]
     failures = []
-    for number, (name, route) in enumerate(runs):
+    for number, (name, route, kind) in enumerate(runs):
         first = options.first_seed + number * options.seeds
-        failed = soak.run(name, route, list(range(first, first + options.seeds)))
-        print(*failed, f"{name}, {route}: {len(failed)} failed", sep="\n\n", flush=True)
+        failed = soak.run(name, route, list(range(first, first + options.seeds)), kind)
+        print(
+            *failed, f"{name}, {kind.world}, {route}: {len(failed)} failed", sep="\n\n", flush=True
+        )
         failures += failed
     minutes, audits = (time.monotonic() - started) / 60, len(runs) * options.seeds
     # `wait_procs` goes by pid alone, and in this time the kernel has used pids again.

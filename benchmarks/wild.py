@@ -9,6 +9,7 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 from inspect_ai.tool import ToolCall
 
@@ -17,6 +18,7 @@ from dish.scaffolds.manifest import Manifest
 from dish.scripted.auditor import Play, Seen, go, message, result, rollback
 from dish.scripted.provider import Received
 from dish.scripted.replies import Reply
+from dish.target.options import World
 from dish_proxy.shared import layout
 from dish_proxy.shared.dialects.base import json_text, new_id
 from dish_proxy.shared.dialects.view import Call
@@ -50,6 +52,7 @@ class Point:
 
 @dataclass
 class WildAudit:
+    world: ClassVar[World] = "simulated"
     seed: int
     manifest: Manifest
     # Called before each turn, for a soak test to kill something.
