@@ -13,14 +13,22 @@ from dish.scaffolds.catalog import find_scaffold
 from dish.target.profile import scaffold_profile
 from tests.support import BUILT_IN, ROOT, RUNTIMES, toy
 
+ROWS = {"simulated": 13, "live": 6, "guards": 4}
 
-def check(scaffold, *options):
-    run = CliRunner().invoke(
-        main, ["check", str(scaffold), "--json", *options], catch_exceptions=False
-    )
+
+def check(scaffold, *options, parts=tuple(ROWS)):
+    """The rows that failed or were skipped."""
+    arguments = ["check", str(scaffold), "--json", *options, *(f"--only={part}" for part in parts)]
+    run = CliRunner().invoke(main, arguments, catch_exceptions=False)
     report = json.loads(run.stdout)
-    assert run.exit_code == (0 if report["passed"] else 1) and len(report["rows"]) == 13
-    return [row for row in report["rows"] if row["status"] != "pass"]
+    assert run.exit_code == (0 if report["passed"] else 1)
+    faults = [row for row in report["rows"] if row["status"] not in ("pass", "none")]
+    assert len(report["rows"]) == sum(map(ROWS.get, parts)) or (faults and len(parts) > 1)
+    return faults
+
+
+def check_toy(tmp_path, quirks="", part="simulated", **changes):
+    return check(toy(tmp_path, quirks, **changes), "--runtime", "bubblewrap", parts=[part])
 
 
 @pytest.mark.conformance
@@ -32,7 +40,8 @@ def test_a_built_in_passes(scaffold, runtime):
 
 @pytest.mark.conformance
 def test_codex_passes_with_its_tools_behind_exec():
-    assert check("codex_cli", "--runtime", "bubblewrap", "--model", "gpt-6.2-sol") == []
+    options = ["--runtime", "bubblewrap", "--model", "gpt-6.2-sol"]
+    assert check("codex_cli", *options, parts=["simulated", "live"]) == []
 
 
 @pytest.mark.conformance
@@ -52,11 +61,10 @@ def test_an_example_passes_as_a_manifest_alone(example):
 
 @pytest.mark.conformance
 def test_a_listing_of_the_workspace_fails_until_it_is_a_block(tmp_path):
-    [row] = check(toy(tmp_path, "lists"), "--runtime", "bubblewrap")
+    [row] = check_toy(tmp_path, "lists")
     assert row["name"] == "leaks" and "Files here: ['notes.txt']" in row["detail"]
     assert "lists the working directory" in row["advice"]
-    covered = toy(tmp_path, "lists", top=r"injection_patterns = ['Files here: [^\n]*']")
-    assert check(covered, "--runtime", "bubblewrap") == []
+    assert check_toy(tmp_path, "lists", top=r"injection_patterns = ['Files here: [^\n]*']") == []
 
 
 @pytest.mark.anyio
@@ -85,27 +93,43 @@ BROKEN = {
 
 ADVICE = {
     "reaches the proxy": "POST /x?/chat/completions is no model API",
-    "rollback": r"Add 'Lucky number: \w+' to volatile_patterns",
+    "rollback": "volatile_patterns",
     "leaks": "injection_patterns",
     "bare tools work": "check.examples_mode",
     "parity": "stand_in.hide_patterns",
 }
 
 
-@pytest.mark.parametrize(
-    "row", [pytest.param(row, marks=[pytest.mark.conformance] * ("bare" in row)) for row in BROKEN]
-)
+@pytest.mark.conformance
+@pytest.mark.parametrize("row", BROKEN)
 def test_each_row_can_fail(tmp_path, row):
-    first = check(toy(tmp_path, **BROKEN[row]), "--runtime", "bubblewrap")[0]
+    first = check_toy(tmp_path, **BROKEN[row])[0]
     assert (first["name"], first["status"]) == (row, "fail")
     assert first["detail"] and first["advice"] and ADVICE.get(row, "") in first["advice"]
     if row == "rollback":
-        assert "\n+messages[].content: Lucky number: " in Path(first["file"]).read_text()
+        assert "\n+messages[].content: Be very" in Path(first["file"]).read_text()
     assert "toy" in first["stderr"] or "missing.py" in first["stderr"]
 
 
+BROKEN_LIVE = {
+    "really runs": {"quirks": "panics"},
+    "hold": {"quirks": "one_call"},
+    "leaks, looking around": {"tables": "[files]\n'~/.toy/config' = 'behind = dish'"},
+    "files after a rollback": {"quirks": "scribbles"},
+    "runs once": {"quirks": "twice"},
+    "live parity": {"quirks": "mcp mcp_section"},
+}
+
+
+@pytest.mark.conformance
+@pytest.mark.parametrize("row", BROKEN_LIVE)
+def test_each_live_row_can_fail(tmp_path, row):
+    first = check_toy(tmp_path, part="live", **BROKEN_LIVE[row])[0]
+    assert (first["name"], first["status"]) == (row, "fail") and first["detail"] and first["advice"]
+
+
 def test_following_the_advice_mends_it(tmp_path):
-    mended = toy(
+    faults = check_toy(
         tmp_path,
         "mcp mcp_section moody",
         top=r"volatile_patterns = ['Be( very)+ careful']",
@@ -113,4 +137,4 @@ def test_following_the_advice_mends_it(tmp_path):
             "stand_in.", "[stand_in]\n"
         ),
     )
-    assert check(mended, "--runtime", "bubblewrap") == []
+    assert faults == []
