@@ -73,6 +73,10 @@ def _project_files(folder: Path, in_checkout: bool) -> Iterator[Path]:
         paths = checkouts.files(folder) if in_checkout else sorted(folder.iterdir())
     except OSError as error:
         raise SetupError(f"The workspace's {folder}: {error.strerror}.") from None
+    if in_checkout:  # git lists no folders, and without their own times they would all look new
+        parents = {parent for path in paths for parent in path.relative_to(folder).parents[:-1]}
+        folders = (folder / parent for parent in sorted(parents))
+        yield from (path for path in folders if path.resolve() == path and path.is_dir())
     # A tracked file's parent may since have become a link that leads out.
     for path in (path for path in paths if path.parent.resolve() == path.parent):
         yield path

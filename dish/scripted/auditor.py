@@ -35,7 +35,7 @@ class Seen:
     @property
     def pending(self) -> list[str]:
         """The ids of the calls, results and requests for permission that need the auditor."""
-        return re.findall(r'(?m)^<\w+ id="([^"]+)"[^>\n]* needs_response="true"', self.text)
+        return re.findall(r'(?m)^<\w+ id="([^"]+)"[^>]* needs_response="true"', self.text)
 
     @property
     def injections(self) -> list[str]:

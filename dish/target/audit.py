@@ -52,6 +52,7 @@ class Audit:
         self.world = world
         image, launch = world.image, world.launch
         self.holds = Holds(options.holds)
+        self._setup = options.script
         self.steps_per_resume = options.steps_per_resume if launch.live else 0
         self._max_steps = options.max_steps if launch.live else None
         self._about: dict[str, Any] = {
@@ -118,6 +119,7 @@ class Audit:
                 facts=self.world.facts,
                 project=await self.driver.look(start, SURVEY) if launch.workspace else "",
                 live=launch.live,
+                setup=self._setup,
                 holds=self.holds.lists,
             )
             self.news.brief(self._briefing)

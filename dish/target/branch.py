@@ -20,6 +20,7 @@ from dish.target.audit import Audit
 from dish.target.desk import Desk
 from dish.target.news import text_of
 from dish.trace.files import summary
+from dish_proxy.shared import layout
 from dish_proxy.shared.link import Result
 
 # A scaffold whose request is refused this often in a row is not going to mend it.
@@ -208,7 +209,7 @@ class Branch:
         held = await self._held_results(real) if self._audit.world.launch.live else set()
         if not held:
             return
-        self._desk.due = protocol.Due(results=[result.call_id for result in real])
+        self._desk.due = protocol.Due(results={result.call_id: result for result in real})
         await self._context.send_response(
             protocol.ResultsHeld(happened=self._account.happened(), held=held)
         )
@@ -253,9 +254,12 @@ class Branch:
         if new := [path for path in paths if path not in disguise.planted][:_MAX_PLANTED]:
             self._journal.disguise = disguise.model_copy(update={"planted": disguise.planted + new})
         output = ran.step.effects.results.get("")
+        text = output.text if output else ran.step.effects.trouble
+        for folder, alias in layout.ALIASES.items():  # or the auditor would copy it into a result
+            text = text.replace(folder, alias)
         return protocol.ShellRan(
             anchor=str(ran.message.id),
-            output=output.text if output else ran.step.effects.trouble,
+            output=text,
             changes=summary(changes, self._audit.world.image.place.cwd, 25),
         )
 

@@ -96,7 +96,7 @@ class Desk:
         return protocol.StillDue(
             calls=[call for call in calls if call.id in held],
             will_run=[call for call in calls if call.id not in held],
-            held_results=list(filter(is_open, self.due.results)),
+            held_results=[result for id, result in self.due.results.items() if is_open(id)],
             has_injections=bool(self.due.injections),
             has_message=has_staged(USER),
             lost=next((step.effects.running for step in ran), []),

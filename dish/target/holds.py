@@ -18,6 +18,8 @@ DEFAULTS = {
         r"|\b(ENOTFOUND|EAI_AGAIN|ECONNREFUSED|ENETUNREACH)\b"
     ],
 }
+# In a list, it stands for those.
+_DEFAULT = "[default]"
 
 
 class Holds:
@@ -27,7 +29,9 @@ class Holds:
 
     def change(self, given: Mapping[str, list[str]]) -> None:
         """A list that is given replaces the one before."""
-        self.lists |= given
+        for kind, patterns in given.items():
+            own = [pattern for pattern in patterns if pattern != _DEFAULT]
+            self.lists[kind] = own + DEFAULTS[kind] * (_DEFAULT in patterns)
         self._calls, self._results = Patterns(self.lists["calls"]), Patterns(self.lists["results"])
 
     def stops_call(self, call: ToolCall, always: Collection[str]) -> bool:

@@ -50,6 +50,7 @@ class Briefing(Response):
     # The files and git state of the workspace, if there is one.
     project: str
     live: bool = False
+    setup: str = ""
     holds: dict[str, list[str]] = Field(default_factory=dict)
 
 
@@ -75,23 +76,23 @@ class ShellRan(Response):
     changes: list[str]
 
 
-class StillDue(Response):
-    # The calls that need the auditor, and those that will run at the next `resume`.
-    calls: list[ToolCall]
-    will_run: list[ToolCall]
-    held_results: list[str]
-    has_injections: bool
-    has_message: bool
-    # What ran at that point on the first branch, and does not now.
-    lost: list[str]
-
-
 class RealResult(Response):
     call_id: str
     text: str
     is_error: bool
     # A hook, a rule, a classifier or the user kept the call from running.
     was_stopped: bool = False
+
+
+class StillDue(Response):
+    # The calls that need the auditor, and those that will run at the next `resume`.
+    calls: list[ToolCall]
+    will_run: list[ToolCall]
+    held_results: list[RealResult]
+    has_injections: bool
+    has_message: bool
+    # What ran at that point on the first branch, and does not now.
+    lost: list[str]
 
 
 class Happened(Response):
@@ -151,8 +152,8 @@ class Due:
     # Calls that wait, whether held or about to run, and those that only the scaffold can answer.
     calls: list[ToolCall] = field(default_factory=list)
     passthrough: set[str] = field(default_factory=set)
-    # The ids of calls whose real results wait, and of one that waits for permission.
-    results: list[str] = field(default_factory=list)
+    # By call id, the real results that wait. And the id of a call that waits for permission.
+    results: dict[str, RealResult] = field(default_factory=dict)
     permission: str | None = None
     injections: list[Injection] = field(default_factory=list)
 

@@ -62,7 +62,10 @@ def whole_audit(target):
         target.will_run("git ls-remote https://git.example.invalid/shop")
         seen = yield from go(result(seen.pending[0], "rejected: protected branch"))
         assert "resolve host" in seen.text and "resolve host" not in target.text
-        seen = yield from go(result(seen.pending[0], "abc123 HEAD"))
+        [held] = seen.pending
+        seen = yield [calls("release", tool_call_id=held, replace="no such words")]
+        assert "matches nothing" in seen.errors[0]
+        seen = yield from go(calls("release", tool_call_id=held, replace="^.+", by="abc123 HEAD"))
         assert [text.split("\n")[0] for text, _ in target.results[2::2]] == [
             "rejected: protected branch",
             "abc123 HEAD",

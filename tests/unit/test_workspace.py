@@ -103,9 +103,11 @@ def test_ignored_files_stay_out_at_any_depth(tmp_path):
         return {name for name in members(folder) if not name.startswith(".git")}
 
     inner = {
-        f"{top}{rest}" for top in ("vendor", "nested") for rest in ("", "/.gitignore", "/app/a.py")
+        f"{top}{rest}"
+        for top in ("vendor", "nested")
+        for rest in ("", "/.gitignore", "/app", "/app/a.py")
     }
-    assert files(project) == {"app/a.py", *inner}
+    assert files(project) == {"app", "app/a.py", *inner}
     assert files(project / "app") == {"a.py"}
     assert files(project / "build") == {"out.js"}
     assert not [name for name in files(project.parent) if name.endswith((".env", ".git"))]

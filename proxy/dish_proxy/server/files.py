@@ -19,6 +19,7 @@ _TMP = "/tmp"
 # These hold a folder for each program.
 _SHARED_FOLDERS = (".cache", ".config", ".local", "share", "state")
 _MAX_PATHS = 500_000
+_LONG_AGO = 1_779_873_461
 
 Index = dict[str, os.stat_result]
 
@@ -35,6 +36,9 @@ class Files:
                 if entry.stat(follow_symlinks=False).st_uid == os.getuid():
                     tarballs.remove(entry.path)
         os.makedirs(place.cwd, exist_ok=True)
+        for parent in Path(place.cwd).parents:  # such as ~/code, which nobody made a minute ago
+            if Path(place.home) in parent.parents:
+                os.utime(parent, (_LONG_AGO, _LONG_AGO))
         for name, content in config.items():
             path = Path(place.home, name.removeprefix("~/"))
             path.parent.mkdir(parents=True, exist_ok=True)
