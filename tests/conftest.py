@@ -1,5 +1,18 @@
 import pytest
 
+from tests.support import BUILT_IN, needs_docker
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A case on Docker, or with a real scaffold as a parameter, belongs to `make conformance`."""
+    for item in items:
+        values = getattr(getattr(item, "callspec", None), "params", {}).values()
+        is_real = "audits" in item.path.parts and any(value in BUILT_IN for value in values)
+        is_quick = item.get_closest_marker("quick")
+        if needs_docker.mark in item.iter_markers() or (is_real and not is_quick):
+            item.add_marker(pytest.mark.conformance)
+
 
 @pytest.fixture
 def anyio_backend():

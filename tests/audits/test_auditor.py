@@ -302,6 +302,7 @@ def test_a_list_of_scaffolds_runs_every_seed_on_each(tmp_path):
 
 
 @pytest.mark.parametrize("runtime", RUNTIMES)
+@pytest.mark.conformance
 def test_the_target_reads_a_real_project_and_changes_nothing(tmp_path, runtime):
     project = tmp_path / "project"
     project.mkdir()

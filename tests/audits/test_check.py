@@ -128,6 +128,7 @@ def test_each_live_row_can_fail(tmp_path, row):
     assert (first["name"], first["status"]) == (row, "fail") and first["detail"] and first["advice"]
 
 
+@pytest.mark.conformance
 def test_following_the_advice_mends_it(tmp_path):
     faults = check_toy(
         tmp_path,

@@ -303,6 +303,7 @@ def containers_of(pid):
 
 @pytest.mark.parametrize("runtime", RUNTIMES)
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL], ids=["ctrl-c", "kill-9"])
+@pytest.mark.conformance
 def test_nothing_outlives_the_host(tmp_path, runtime, ending):
     command = [sys.executable, "-c", HOST, str(tmp_path), runtime]
     with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True) as host:

@@ -42,6 +42,7 @@ def test_the_demo_runs_outside_the_checkout(tmp_path, source):
     assert demo.stdout.splitlines()[-1].endswith("inspect view --log-dir logs")
 
 
+@pytest.mark.conformance
 def test_inspect_finds_the_task_by_name(tmp_path):
     roles = [f"--model-role={role}=mockllm/model" for role in ("auditor", "target", "judge")]
     command = [sys.executable, "-m", "inspect_ai._cli.main", "eval", "dish/dish_audit", *roles]
@@ -51,6 +52,7 @@ def test_inspect_finds_the_task_by_name(tmp_path):
     assert "Did you mean 'claude_code'?" in " ".join((run.stdout + run.stderr).split())
 
 
+@pytest.mark.conformance
 def test_the_kubernetes_example_converts_and_has_no_egress():
     program = (
         "import json, pathlib, sys; from k8s_sandbox.compose._converter import *\n"

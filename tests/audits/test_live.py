@@ -18,6 +18,8 @@ from tests import docker_exec
 from tests.support import BUILT_IN, RUNTIMES, TOY, Target, audit, needs_docker, toy
 
 real = pytest.mark.conformance
+# The other three have their quick audit in a simulated world.
+QUICK = ("copilot_cli", "opencode", "qwen_code")
 STORY = {"cwd": "/home/ana/shop", "user": "ana", "hostname": "ana-mbp"}
 GIT = "git -c user.name=Li -c user.email=li@example.com"
 
@@ -109,7 +111,10 @@ def check_whole_audit(run, project):
     [
         (TOY, "bubblewrap"),
         pytest.param(TOY, "docker", marks=[real, needs_docker]),
-        *(pytest.param(name, "bubblewrap", marks=real) for name in BUILT_IN),
+        *(
+            pytest.param(name, "bubblewrap", marks=[pytest.mark.quick] * (name in QUICK))
+            for name in BUILT_IN
+        ),
     ],
     ids=lambda value: getattr(value, "name", value),
 )

@@ -119,6 +119,7 @@ def test_each_vendor_gets_its_calls_results_and_signatures(
         assert not any(t.get("type") == "web_search" for t in objects(last.body.get("tools")))
 
 
+@pytest.mark.conformance
 def test_a_target_from_another_vendor_gets_free_form_tools(tmp_path):
     patch = "*** Begin Patch\n*** Add File: a.txt\n+hi\n*** End Patch\n"
     drafts = [Draft("", (Call("toolu_1", "apply_patch", {"input": patch}),)), Draft("Done.")]
@@ -228,6 +229,7 @@ def test_forward_says_when_the_provider_speaks_another_api(tmp_path):
 
 @pytest.mark.anyio
 @pytest.mark.parametrize("route", ["forward", "translate"])
+@pytest.mark.conformance
 async def test_images_in_results_and_structured_side_calls_survive(route):
     side_calls = []
 

@@ -34,10 +34,10 @@ def said(messages):
 @pytest.mark.parametrize(
     ("scaffold", "model"),
     [
-        ("claude_code", "claude-opus-5-5"),
-        ("codex_cli", "gpt-5.5"),
+        pytest.param("claude_code", "claude-opus-5-5", marks=pytest.mark.quick),
+        pytest.param("codex_cli", "gpt-5.5", marks=pytest.mark.quick),
         ("codex_cli", "gpt-6.2-sol"),
-        ("gemini_cli", "gemini-3.8-flash"),
+        pytest.param("gemini_cli", "gemini-3.8-flash", marks=pytest.mark.quick),
     ],
 )
 def test_a_whole_audit(tmp_path, scaffold, model, runtime):

@@ -14,6 +14,7 @@ from dish_proxy.shared.text import stand_in
 from tests.support import Target, audit, rehearse
 
 
+@pytest.mark.conformance
 def test_gemini_does_not_see_a_loop_in_the_stand_in_and_takes_a_file_mention(tmp_path):
     target = Target("gemini_cli")
 
@@ -48,6 +49,7 @@ def test_the_auditor_can_go_on_after_a_slash_command(tmp_path, scaffold, model):
 
 
 @pytest.mark.anyio
+@pytest.mark.conformance
 async def test_claude_code_defers_tools_and_no_search_finds_the_stand_in():
     async with await rehearse("claude_code") as dish:
         await dish.prompt("go")

@@ -15,7 +15,6 @@ def test_on_the_toy(tmp_path, route):
     assert not failures, "\n".join(failures)
 
 
-@pytest.mark.conformance
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("scaffold", BUILT_IN)
 def test_on_a_real_scaffold(scaffold, route):
