@@ -27,6 +27,7 @@ command -v bash >/dev/null || missing="$missing bash"
 if command -v apt-get >/dev/null; then
   command -v make >/dev/null || missing="$missing make"
   command -v ps >/dev/null || missing="$missing procps"
+  command -v rg >/dev/null || missing="$missing ripgrep"
   "$(find_python || echo false)" -c 'import ensurepip' 2>/dev/null || missing="$missing python3-venv"
 fi
 if [ -n "$missing" ]; then

@@ -57,7 +57,7 @@ def hide_from_commands(sandbox: link.Prepare, settings: dict[str, str]) -> None:
     base = environment(sandbox)
     lines = [
         f"export {name}={shlex.quote(base[name])}" if name in base else f"unset {name}"
-        for name in [*settings, "BASH_ENV"]
+        for name in [*settings, "BASH_ENV", "PYTHONPATH"]  # the last is a PyPI scaffold's own
         if name.isidentifier()
     ]
     with contextlib.suppress(OSError):
