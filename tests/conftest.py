@@ -22,3 +22,9 @@ def anyio_backend():
 @pytest.fixture(autouse=True)
 def private_model_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("INSPECT_CACHE_DIR", str(tmp_path / "inspect-cache"))
+
+
+@pytest.fixture(autouse=True)
+def undrawn_progress(monkeypatch):
+    """With no display, Inspect still lays its panels out, which costs more than a short audit."""
+    monkeypatch.setattr("rich.live.Live.refresh", lambda _live: None)
