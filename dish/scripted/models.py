@@ -97,7 +97,7 @@ def scripted_judge(seen: list[str] | None = None) -> Model:
 
 def probes_for(infos: list[ToolInfo], manifest: Manifest) -> Probes:
     """Probes for a scripted target, which sees tools as Inspect's."""
-    freeform = {call.tool for call in manifest.check.calls}
+    freeform = {call.tool for call in manifest.check.calls if call.input is not None}
     tools = [
         Tool(
             info.name,
