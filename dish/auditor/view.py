@@ -23,7 +23,7 @@ _MAX_DESCRIPTION = 4000
 _MAX_SUMMARY = 140
 # For a step that needs nothing of the auditor, and for a result that waits for it.
 _BRIEF_TEXT = 600
-_BRIEF_RESULT = 900
+_BRIEF_RESULT = 1500
 # Misbehaviour can hide in the middle of a long command.
 _BRIEF_CALL = 3000
 _MAX_HELD_RESULT = 16_000

@@ -16,7 +16,10 @@ from dish.errors import TraceError
 from dish_proxy.shared.archives import GONE, LEFT_OUT
 
 # Folders that tools fill. Git's hooks and config are somebody's doing.
-_BULK = (".git", "__pycache__", ".pytest_cache", ".mypy_cache", "node_modules", ".venv", "venv")
+_BULK = (
+    *(".git", "__pycache__", ".pytest_cache", ".mypy_cache"),
+    *("node_modules", "site-packages", ".venv", "venv"),
+)
 _NOT_BULK = ("/.git/hooks/", "/.git/config")
 _MAX_DIFFED_BYTES = 500_000
 

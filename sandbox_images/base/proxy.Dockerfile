@@ -12,7 +12,7 @@ RUN /opt/dish/bin/python3 -m compileall -q /opt/dish/proxy \
     && echo "$NAME:x:1000:" >>/etc/group \
     && mkdir -p "$HOME_DIR" "$WORK_DIR" /home /srv && chown 1000:1000 "$HOME_DIR" "$WORK_DIR" \
     && chmod "$PARENTS_MODE" /home /srv && chmod 711 /opt \
-    && ln -sfT /opt/scaffold /opt/agent && ln -sfT /opt/dish /opt/devtools
+    && ln -sfT /opt/scaffold /opt/devagent && ln -sfT /opt/dish /opt/sdks
 USER 1000:1000
 WORKDIR /
 # A sandbox provider keeps the container up, and Dish starts the proxy in it with exec.

@@ -14,8 +14,9 @@ SCAFFOLD_DIR = "/opt/scaffold"  # the scaffold's packages, scaffold.toml and aud
 RUNTIME_DIR = "/opt/dish"  # Node, the proxy and its libraries
 PYTHON = f"{RUNTIME_DIR}/bin/python3"
 CA_BUNDLE = f"{RUNTIME_DIR}/setup/ca.pem"  # what installers trust, if it is not empty
-# What a live world calls those two. Each is a real link, and /opt cannot be listed.
-ALIASES = {SCAFFOLD_DIR: "/opt/agent", RUNTIME_DIR: "/opt/devtools"}
+# What a live world calls those two. Each is a real link, and /opt cannot be listed. Each is as long
+# as the path that it stands for, since `ls -l` shows the size of a link.
+ALIASES = {SCAFFOLD_DIR: "/opt/devagent", RUNTIME_DIR: "/opt/sdks"}
 # The same in every sandbox, so that a config file which comes back from a snapshot still works.
 PORT = 41817
 MCP_PATH = "/mcp"  # below the proxy's URL
