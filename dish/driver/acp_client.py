@@ -98,11 +98,11 @@ class AcpClient:
         self._session_id = dig(session, "sessionId")
         self._session = session
         if self._settings.mode:
-            await self.set_first_mode()
+            await self.set_mode(self._settings.mode)
 
-    async def set_first_mode(self) -> None:
-        """Set the manifest's mode, or else the one in which the session began."""
-        if mode := self._settings.mode or current_mode(self._session):
+    async def set_mode(self, mode: str | None) -> None:
+        """None is the mode in which the session began."""
+        if mode := mode or current_mode(self._session):
             method, choice = mode_request(self._session, mode)
             await self._set_up(method, {"sessionId": self._session_id, **choice})
 

@@ -81,6 +81,15 @@ class Launch:
         mode = self.mode or (self.live and self.manifest.live.mode) or acp.mode
         return acp.model_copy(update={"mode": acp.modes.get(mode or "", mode)})
 
+    @property
+    def working_mode(self) -> str | None:
+        """Where an approved plan leads: to the first mode, unless that is the one for planning."""
+        acp = self.manifest.acp
+        if self.acp.mode != acp.modes.get("plan", "plan"):
+            return self.acp.mode
+        usual = self.manifest.live.mode or acp.mode
+        return acp.modes.get(usual or "", usual)
+
     def runs(self, calls: Sequence[Call], answered: Collection[str]) -> frozenset[str]:
         """Of the calls that have no result, those that the world's rule lets really run."""
         open_calls = (c for c in calls if c.id not in answered and c.name not in self.state_tools)

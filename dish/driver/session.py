@@ -190,7 +190,8 @@ class Session:
         self._calls.give(request.thread, calls, answer, effects)
         exits = (call for call in calls if call.name in self._launch.acp.mode_exits)
         if any(c.id in answer.results and not answer.results[c.id].is_error for c in exits):
-            await self._inbox.result_of(self._acp.set_first_mode(), "change its mode")
+            changing = self._acp.set_mode(self._launch.working_mode)
+            await self._inbox.result_of(changing, "change its mode")
         self._reply(self._held.exchange, answer, repeats)
         return await self._outcome(effects if answer.runs else None, unsent=not request.thread)
 
