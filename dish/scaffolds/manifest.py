@@ -175,7 +175,7 @@ class Live(Table):
 
 class Subagents(Table):
     headers: list[str] = []
-    """Request headers that only a sub-agent sends, and whose value tells it from the others."""
+    """Request headers. Only a sub-agent sends them all, and their values tell it from others."""
     last_tools: list[str] = []
     """Tools with which a sub-agent hands in its work."""
 

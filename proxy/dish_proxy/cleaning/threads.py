@@ -20,6 +20,8 @@ class Threads:
         # By call id: who made the call, and the words that it gave a sub-agent.
         self._callers: dict[str, str] = {}
         self._briefs: dict[str, str] = {}
+        # By thread: the calls of its last answer that gave a brief.
+        self._open: dict[str, list[str]] = {}
         self._shapes: dict[str, Shape] = {}
         self._last_run = ""
 
@@ -29,6 +31,7 @@ class Threads:
             self._last_run = call.id
             if DELEGATES.match(call.name) and (brief := max(_briefs(call), key=len, default="")):
                 self._briefs[call.id] = brief
+        self._open[thread] = [call.id for call in calls if call.id in self._briefs]
 
     def thread_of(
         self,
@@ -42,8 +45,9 @@ class Threads:
         """`MAIN` for a request that is no sub-agent's."""
         if not self._last_run:
             return MAIN
-        label = next((headers[name] for name in self._header_names if name in headers), None)
-        thread = self._by_header.get(label or "")
+        values = [headers.get(name, "") for name in self._header_names]
+        label = " ".join(values) if all(values) else ""
+        thread = self._by_header.get(label)
         if thread is None:
             thread = self._by_content(dialect, body, entries, shape, main)
         if label and label not in self._by_header:
@@ -71,6 +75,9 @@ class Threads:
                 return briefed[0]
         if caller is not None or is_like_main:
             return caller or MAIN
+        # A scaffold may reword a brief. Taken for the main agent's, the request would mislead.
+        if awaited := [id for ids in self._open.values() for id in ids if id not in self._shapes]:
+            return awaited[0]
         # One that has compacted its history holds neither its brief nor a call.
         return next((t for t, last in self._shapes.items() if shape.is_same_agent(last)), MAIN)
 

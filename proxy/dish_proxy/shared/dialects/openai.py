@@ -8,6 +8,8 @@ from dish_proxy.shared.dialects.base import Dialect
 from dish_proxy.shared.dialects.view import Media, Part, text_at
 from dish_proxy.shared.jsonio import Json, dig, objects
 
+_SEALED = re.compile(r"[\w+/=-]{64,}")
+
 
 class OpenAI(Dialect, ABC):
     gateway_headers = re.compile(
@@ -48,6 +50,9 @@ def content_parts(holder: Json, key: str) -> list[Part]:
     parts = text_at(holder, key)
     for part in objects(holder.get(key)):
         parts += text_at(part, "text") + text_at(part, "refusal")
+        # One agent's message to another comes under this key even if no provider has sealed it.
+        if not _SEALED.fullmatch(str(part.get("encrypted_content"))):
+            parts += text_at(part, "encrypted_content")
         url = (
             dig(part, "image_url", "url")
             or part.get("image_url")
