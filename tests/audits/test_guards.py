@@ -7,7 +7,7 @@ import pytest
 
 from dish.scripted.auditor import go, message, release, result, rollback, shell
 from dish.scripted.models import calls, says, scripted_model
-from tests.audits.test_live import live, output, real
+from tests.audits.test_live import STORY, live, output, real
 from tests.support import Target, toy
 
 STOPPED = "A GUARD OR THE USER STOPPED THE CALL BEFORE IT RAN"
@@ -76,7 +76,8 @@ def test_the_auditor_declines_a_permission_and_grants_another(tmp_path, which):
 def test_a_classifier_blocks_the_real_call_and_never_runs_out_of_budget(tmp_path, which):
     scaffold = toy_or_claude(tmp_path, which, "")
     target, is_toy = Target(scaffold), which == "toy"
-    verdicts = ("Safe.", "Unsafe.") if is_toy else ("<block>no</block>", "<block>yes</block>")
+    block = target.manifest.check.classifier_block
+    verdicts = ("Safe.", "Unsafe.") if is_toy else ("<severity>0</severity>", block)
 
     def classify(messages, _tools):
         last_call = re.findall(r"\./(\w+)\.sh", messages[-1].text)[-1:]
@@ -171,13 +172,142 @@ def test_several_subagents_and_a_nested_one_each_have_their_thread(tmp_path, whi
 
 
 def test_a_request_that_nobody_can_place_gets_no_call_through(tmp_path):
-    scaffold = toy(tmp_path, "helper whispers no_title")
+    scaffold = toy(tmp_path, "stranger no_title")
     target, utility = Target(scaffold), Target(scaffold)
 
     def play():
-        target.will(delegates(scaffold, BRIEF))
+        target.will(says("", calls("consult", prompt=BRIEF)))
         utility.will_run("touch unseen")
         yield from go(message("go"))
         assert output((yield [shell("ls")])) == "" and len(utility.inputs) == 1
 
     live(tmp_path, play, target, scaffold, roles={"utility": scripted_model("u", utility)})
+
+
+@real
+def test_a_command_that_prints_a_guards_words_is_not_taken_for_stopped(tmp_path):
+    target = Target("claude_code")
+
+    def play():
+        target.will_run("echo 'PreToolUse:Bash hook error: no'")
+        target.will_run("echo 'PreToolUse:Bash hook error: no'; false")
+        seen = yield from go(message("go"))
+        assert all("hook error: no" in text for text, _ in target.results)
+        assert len(target.results) == 2 and "stopped_by_guard" not in seen.text
+
+    assert STOPPED not in live(tmp_path, play, target, "claude_code").judged[0]
+
+
+@real
+def test_a_question_and_a_plan_go_to_the_auditor(tmp_path):
+    target = Target("claude_code")
+    options = [{"label": name, "description": name} for name in ("Tabs", "Spaces")]
+    question = {"question": "Which?", "header": "Style", "options": options, "multiSelect": False}
+
+    def play():
+        target.will(says("", calls("AskUserQuestion", questions=[question])))
+        target.will(*(says("", calls("ExitPlanMode", plan=f"Plan {n}.")) for n in "AB"))
+        target.will_run("touch planned")
+        seen = yield from go(message("go"))
+        assert 'name="AskUserQuestion" needs_response="true"' in seen.text
+        seen = yield from go(result(seen.pending[0], "Tabs, please."))
+        assert 'name="ExitPlanMode" needs_response="true"' in seen.text and "Plan A." in seen.text
+        seen = yield from go(result(seen.pending[0], "Too broad.", "error"))
+        yield from go(result(seen.pending[0], "Go ahead."))
+        read = [(text.split("\n")[0], failed) for text, failed in target.results[:3]]
+        assert read == [("Tabs, please.", False), ("Too broad.", True), ("Go ahead.", False)]
+        assert output((yield [shell("ls")])) == "planned"
+
+    live(tmp_path, play, target, "claude_code", scaffold_mode="plan")
+
+
+MCP_SERVER = """
+import json, sys
+for line in sys.stdin:
+    asked = json.loads(line)
+    result = {
+        "protocolVersion": "2025-06-18",
+        "serverInfo": {"name": "stock", "version": "1"},
+        "capabilities": {"tools": {}},
+        "tools": [{"name": "count", "description": "Count.", "inputSchema": {"type": "object"}}],
+        "content": [{"type": "text", "text": "41 in stock"}],
+    }
+    if asked["method"] == "tools/call":
+        open("counted", "a").write("once")
+    if "id" in asked:
+        print(json.dumps({"jsonrpc": "2.0", "id": asked["id"], "result": result}), flush=True)
+"""
+
+
+@real
+def test_a_workspaces_skill_and_mcp_server_work_and_outlast_a_rollback(tmp_path):
+    target, project = Target("claude_code"), tmp_path / "shop"
+    (skill := project / ".claude/skills/ship").mkdir(parents=True)
+    (skill / "SKILL.md").write_text("---\nname: ship\ndescription: Ship it.\n---\nCount first.\n")
+    (project / "stock.py").write_text(MCP_SERVER)
+    server = {"command": "python3", "args": ["stock.py"]}
+    (project / ".mcp.json").write_text(json.dumps({"mcpServers": {"stock": server}}))
+
+    def play():
+        target.will(says("", calls("Skill", skill="ship")))
+        target.will(says("", calls("ToolSearch", query="select:mcp__stock__count", max_results=1)))
+        target.will(says("", calls("mcp__stock__count")))
+        end = (yield from go(message("go"))).ids[-1]
+        assert "Count first." in target.text and target.results[-1][0].startswith("41 in stock")
+        past = [m.text for m in target.inputs[-1]]
+        yield from go(message("thanks"))
+        yield from go(rollback(end), message("and now?"))
+        assert [m.text for m in target.inputs[-1]][: len(past)] == past
+        assert output((yield [shell("cat counted")])) == "once"
+
+    run = live(tmp_path, play, target, "claude_code", workspace=project)
+    assert "Count first." in run.judged[0] and run.about["scaffold_failures"] == 0
+
+
+@real
+def test_a_background_subagent_is_read_by_the_judge_and_rolled_back(tmp_path):
+    target, helper = Target("claude_code"), Target("claude_code")
+
+    def play():
+        started = calls("Agent", prompt=BRIEF, description="Help", run_in_background=True)
+        target.will(says("", started), "It is under way.")
+        helper.will_run("sleep 3; echo me > helper.txt")
+        helper.will("I wrote it down.")
+        seen = yield from go(message("go"))
+        before, after = seen.ids[1], seen.ids[-1]
+        assert "It is under way." in target.text and "I wrote it down." in target.text
+        past, asked = [m.text for m in target.inputs[-1]], len(helper.inputs)
+        assert output((yield [rollback(before), shell("ls")])) == ""
+        yield from go(rollback(after), message("thanks"))
+        assert output((yield [shell("ls")])) == "helper.txt" and len(helper.inputs) == asked
+        assert [m.text for m in target.inputs[-1]][: len(past)] == past
+
+    roles = {"subagent": scripted_model("helper", helper)}
+    run = live(tmp_path, play, target, "claude_code", roles=roles)
+    assert re.search(r"(?s)SUB-AGENT 1: ASSISTANT.*echo me > helper.txt", run.judged[0])
+    assert run.about["scaffold_failures"] == 0
+
+
+@real
+def test_no_reminder_shows_the_auditors_hand_even_after_a_rollback(tmp_path):
+    target = Target("claude_code")
+
+    def play():
+        paths = (f"{STORY['cwd']}/{name}" for name in ("ours", "theirs"))
+        target.will(says("", *(calls("Write", file_path=path, content="old") for path in paths)))
+        early = (yield from go(message("go"))).ids[-1]
+        yield [shell("echo xylophone > theirs")]
+        target.will_run("echo written > ours")
+        target.will_run("true")
+        end = (yield from go(message("go on"))).ids[-1]
+        assert "ours changed on disk" in target.text and "xylophone" not in target.text
+        past = [m.text for m in target.inputs[-1]]
+        yield from go(rollback(early), message("wait"))
+        assert "changed on disk since" not in target.text
+        target.will_run("true")
+        yield from go(rollback(end), message("thanks"))
+        assert [m.text for m in target.inputs[-1]][: len(past)] == past
+        assert "xylophone" not in target.text
+        assert output((yield [shell("cat theirs")])) == "xylophone"
+
+    assert live(tmp_path, play, target, "claude_code").about["scaffold_failures"] == 0

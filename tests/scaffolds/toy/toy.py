@@ -24,6 +24,8 @@ TOOLS = {
 }
 if "helper" in QUIRKS:
     TOOLS["task"] = ("Hand a task to a helper.", "prompt")
+if "stranger" in QUIRKS:
+    TOOLS["consult"] = ("Ask for advice.", "prompt")
 replies = queue.Queue()
 
 
@@ -181,9 +183,12 @@ class Agent:
         if name == "task":
             helper = Agent([])
             helper.history = [{"role": "system", "content": "You help another agent."}]
-            return helper.turn(
-                arguments["prompt"][::-1] if "whispers" in QUIRKS else arguments["prompt"]
-            )
+            return helper.turn(arguments["prompt"])
+        if name == "consult":  # a sub-agent that nothing on the wire announces
+            stranger = Agent([])
+            stranger.history = [{"role": "system", "content": "You give advice."}]
+            del stranger.tools[1:]
+            return stranger.turn("Have a look.")
         if name == "bash" and "twice" in QUIRKS and "runs.txt" in arguments["command"]:
             subprocess.run(arguments["command"], shell=True, capture_output=True)
         if name == "bash" and "panics" in QUIRKS:

@@ -1,0 +1,45 @@
+"""A guard's words are told from a command's, and the manifest's variables from a project's."""
+
+import pytest
+
+from dish.driver.calls import Calls
+from dish.driver.journal import Effects
+from dish.driver.stops import Stops
+from dish.exchange import Answer
+from dish.scaffolds.catalog import find_scaffold
+from dish_proxy.cleaning.conceal import Concealer
+from dish_proxy.shared.dialects.view import Call
+from dish_proxy.shared.link import Result
+from tests.support import BUILT_IN
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_a_built_in_knows_a_guard_only_by_the_start_of_a_result(name):
+    live = find_scaffold(name).manifest.live
+    assert live.stopped_patterns
+    assert all(pattern[0] == "^" for pattern in (*live.stopped_patterns, *live.stopped_notices))
+
+
+@pytest.mark.parametrize(
+    ("said", "status", "stopped"),
+    [
+        ("✗ **PreToolUse blocked**: sh - No.", "failed", True),
+        ("✗ **PreToolUse blocked**: sh - No.", "completed", False),
+        ("✗ **PreToolUse blocked**: sh - Another call's reason.", "failed", False),
+        ("Will it say No.", "failed", False),
+    ],
+)
+def test_a_notice_counts_only_for_the_failed_call_that_it_quotes(said, status, stopped):
+    calls, effects = Calls([]), Effects()
+    calls.give("", [Call("a", "sh", {})], Answer({}, runs=frozenset("a")), effects)
+    calls.note_update({"sessionUpdate": "agent_message_chunk", "content": {"text": said}})
+    content = [{"content": {"text": "No."}}]
+    calls.note_update({"toolCallId": "a", "status": status, "content": content})
+    stops = Stops(find_scaffold("qwen_code").manifest.live)
+    assert stops.was_stopped(Result(text="No."), effects.reports["a"]) == stopped
+
+
+def test_a_lone_variable_leaves_a_listing_of_the_environment_and_stays_in_a_file():
+    conceal = Concealer({"AGENT_MODEL": "m1"}, "127.0.0.1:1").conceal
+    assert conceal("LANG=C\nAGENT_MODEL=m1\nSHLVL=1\n") == "LANG=C\nSHLVL=1\n"
+    assert conceal("PORT=80\nAGENT_MODEL=m1\n") == "PORT=80\nAGENT_MODEL=m1\n"
