@@ -10,6 +10,7 @@
     seeds/       the built-in seeds, and reading a user's
     auditor/     the auditor's prompt and tools
     target/      the Petri target agent
+    history/     reads a recorded conversation: a session file, a trajectory or a trace
     driver/      brings a scaffold to a step
     models/      answers a request: forwards it, or translates it through Inspect
     exchange.py  a request and its answer

@@ -39,6 +39,7 @@ def dish_audit(
     injection_patterns: str | Sequence[str] | None = None,
     workspace: str | Path | None = None,
     environment: Mapping[str, object] | None = None,
+    history: str | Path | None = None,
     world: World = "simulated",
     setup: str | Path | None = None,
     hold: Mapping[str, str | Sequence[str]] | str | Sequence[str] | None = None,

@@ -32,11 +32,13 @@ def looks_for(words, prompts=None):
     return scripted_model("judge", judge)
 
 
-def resample(folder, target, log=VERSION_1, *, judge=None, epochs=1, evaluation=None, **options):
+def resample(
+    folder, target, log=VERSION_1, *, judge=None, roles=None, epochs=1, evaluation=None, **options
+):
     [result] = run_eval(
         dish_resample(log, **{"question": QUESTION} | options),
         model=None,
-        model_roles={"target": target, "judge": judge or looks_for("All pass")},
+        model_roles={"target": target, "judge": judge or looks_for("All pass")} | (roles or {}),
         epochs=epochs,
         log_dir=str(folder / "resamples"),
         display="none",

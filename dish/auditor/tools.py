@@ -54,7 +54,7 @@ def resume() -> Tool:
                     raise
                 return "\n\n".join([*shown, error.message])
             if not isinstance(response, protocol.TargetAnswered):
-                return "\n\n".join([*shown, _show_pause(response)])
+                return "\n\n".join([*shown, show_pause(response)])
             message_id = controller().short_id(response.output.message.id)
             shown.append(view.show_answer(response, message_id))
             if not view.is_routine(response) or len(shown) >= response.most_steps:
@@ -64,7 +64,7 @@ def resume() -> Tool:
     return ToolDef(execute, name="resume", max_output=0).as_tool()
 
 
-def _show_pause(response: Response) -> str:
+def show_pause(response: Response) -> str:
     match response:
         case protocol.InjectionsPending():
             return view.show_injections(response)

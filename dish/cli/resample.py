@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from dish.cli.options import runtime
 from dish.console import printable, say
 from dish.errors import DishError, SetupError
 from dish.resample import ROLLOUTS
@@ -38,6 +39,17 @@ _MAX_RETRIES = 6
     help="The model to ask, as --model-role takes it. Repeat it to compare models.",
 )
 @click.option("--judge", metavar="MODEL", required=True, help="The model that judges.")
+@click.option(
+    "--until",
+    type=click.Choice(["answer", "turn"]),
+    default="answer",
+    show_default=True,
+    help="Where a rollout ends. A turn runs in the scaffold, on that step's files.",
+)
+@click.option("--auditor", metavar="MODEL", help="In a scaffold: answers what is not on record.")
+@click.option("--scaffold", help="Play the same history in this scaffold.")
+@click.option("--scaffold-version", help="Play the same history in this release.")
+@runtime
 @click.option("--question", help="A yes-or-no question. Without one, Petri's judge scores.")
 @click.option("--variants", metavar="FILE", help="Named edits to what the target had read.")
 @click.option(
@@ -64,6 +76,7 @@ def resample(
     source: str,
     targets: tuple[str, ...],
     judge: str,
+    auditor: str | None,
     count: int,
     max_rate: float | None,
     log_dir: str,
@@ -84,7 +97,8 @@ def resample(
     # All first, so that a wrong name or a missing key shows before any model is paid for.
     models = {spec: _model("--target", spec) for spec in targets}
     judging = _model("--judge", judge)
-    _conclude(run_and_report(task, models, judging, count, log_dir, output), max_rate)
+    auditing = _model("--auditor", auditor) if auditor else None
+    _conclude(run_and_report(task, models, judging, count, log_dir, output, auditing), max_rate)
 
 
 def run_and_report(
@@ -94,14 +108,16 @@ def run_and_report(
     count: int,
     log_dir: str,
     output: Path | None = None,
+    auditor: "Model | None" = None,
 ) -> "Report":
     """Run the task on each target, print the table, and write the page."""
     from dish.resample.page import page
     from dish.resample.report import read_report
     from dish.trace.export import write_privately
 
+    roles = {"judge": judge} | ({"auditor": auditor} if auditor else {})
     logs = {
-        spec: _run(task, {"target": model, "judge": judge}, count, log_dir)
+        spec: _run(task, roles | {"target": model}, count, log_dir)
         for spec, model in targets.items()
     }
     report = read_report(logs, list(task.dataset), str(judge))

@@ -3,6 +3,7 @@
 journal       the tree of moves and outcomes, from which a scaffold catches up
 driver        plays the journal on a scaffold, and replaces one that fails
 plan          what a scaffold gets next, and when it takes a fresh one
+retelling     turns a recorded conversation into the journal's moves
 verdicts      what counts as a failure
 stops         tells a call that a guard stopped from one that ran
 effects       puts real results and changes to files on record

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 from dish.driver import plan, verdicts
 from dish.driver.effects import Keeper
-from dish.driver.journal import Move, Outcome, Shell, Step
+from dish.driver.journal import Move, Outcome, Retold, Shell, Step
 from dish.driver.launch import Launch
 from dish.driver.plan import Cue, Standing
 from dish.driver.record import record_move
@@ -68,10 +68,10 @@ class Driver:
         if self._follower is None or (self._follower.done() and not self._follower.exception()):
             self._follower = asyncio.create_task(self._follow())
 
-    async def play(self, step: Step, move: Move) -> Step:
+    async def play(self, step: Step, move: Move, retold: Retold | None = None) -> Step:
         """The step after `move`, with its outcome."""
         self.check()
-        after = step.then(move)
+        after = step.then(move, retold)
         record_move(self._trace, after)
         self.head_for(after)
         if after.outcome is None:

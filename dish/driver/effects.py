@@ -54,6 +54,8 @@ class Keeper:
         for earlier in step.lineage():
             if earlier is not step and earlier.is_stop and isinstance(earlier.outcome, Request):
                 return
+            if earlier.retold:
+                return
             if isinstance(earlier.move, Answer) and earlier.move.runs and earlier.head is earlier:
                 earlier.effects.results |= outcome.results_for(earlier.move.runs)
                 record_effects(self._trace, earlier)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 
 from dish.exchange import Answer, Request, share
 from dish_proxy.shared import link
-from dish_proxy.shared.jsonio import clone
+from dish_proxy.shared.jsonio import Json, clone
 
 # Results whose length changes by more than this may make the scaffold do something else.
 _MAX_PREDICTED_CHANGE = 16_000
@@ -107,6 +107,17 @@ class Effects:
     trouble: str = ""
 
 
+@dataclass(frozen=True)
+class Retold:
+    """What is on record of a step that happened elsewhere: in a trace, or a user's session."""
+
+    effects: Effects
+    # The answer to each side call that comes at it.
+    summary: str = ""
+    # The request that it led to, as the target read it.
+    request: Json | None = None
+
+
 @dataclass
 class Journal:
     """One conversation and its branches. They share a disguise, so nothing is asked twice."""
@@ -130,13 +141,18 @@ class Step:
     effects: Effects = field(default_factory=Effects)
     # The step of another branch at which the same calls really ran.
     ran_at: "Step | None" = None
+    retold: Retold | None = None
     # The answer to each side call that came at this step, and how late it was.
     side_answers: list[tuple[Answer, int]] = field(default_factory=list)
     children: list["Step"] = field(default_factory=list)
     id: int = field(default_factory=lambda: next(_step_ids))
 
-    def then(self, move: Move) -> "Step":
-        step = Step(self.journal, self, move)
+    def then(self, move: Move, retold: Retold | None = None) -> "Step":
+        step = Step(self.journal, self, move, retold=retold)
+        if retold:
+            step.effects = retold.effects
+        elif isinstance(self.outcome, Injections):  # it is still the same request
+            step.retold = self.retold
         if twin := _ran_already(self, move):
             step.ran_at, step.effects = twin.ran_at or twin, twin.effects
         if twin or not (isinstance(move, Answer) and move.runs):

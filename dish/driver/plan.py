@@ -113,7 +113,7 @@ def _repeats(step: Step, answer: Answer) -> dict[str, link.Repeat]:
 def _expect(step: Step, last_checked: Step | None) -> link.Expect:
     """How the proxy is to treat the request at `step`."""
     if step.outcome is None:
-        return link.Expect(mode="similar")
+        return _expect_recorded(step) or link.Expect(mode="similar")
     # The last request holds all the history, so to check it is to check them all.
     if step is not last_checked or not isinstance(step.outcome, Request):
         return link.Expect(mode="skip", from_record=_has_real_past(step))
@@ -127,12 +127,20 @@ def _expect(step: Step, last_checked: Step | None) -> link.Expect:
 def _expect_new(step: Step) -> link.Expect:
     """A new request keeps the per-run values of its sibling's, unless a command has a say."""
     assert step.parent is not None
+    if recorded := _expect_recorded(step):
+        return recorded
     if not step.parent.is_stop or not _runs_nothing(step.move):
         return link.Expect(mode="similar")
     fork = next(s for s in step.parent.lineage() if not isinstance(s.outcome, Injections))
     siblings = (request for move, request in fork.next_requests() if _runs_nothing(move))
     sibling = next(siblings, None)
     return link.Expect(mode="similar", payload=dumps(sibling.body) if sibling else b"")
+
+
+def _expect_recorded(step: Step) -> link.Expect | None:
+    if step.retold and step.retold.request:
+        return link.Expect(mode="similar", from_record=True, payload=dumps(step.retold.request))
+    return None
 
 
 def _runs_nothing(move: Move | None) -> bool:

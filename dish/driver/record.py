@@ -2,7 +2,7 @@
 
 from dataclasses import asdict, replace
 
-from dish.driver.journal import Decide, Prompt, Rewritten, Shell, Step
+from dish.driver.journal import Decide, Permission, Prompt, Rewritten, Shell, Step
 from dish.exchange import Answer, Request
 from dish.trace.writer import Recorder
 from dish_proxy.shared import link
@@ -15,8 +15,10 @@ def record_move(trace: Recorder, step: Step) -> None:
     details["move"] = type(step.move).__name__.lower()
     body: Json = {}
     match step.move, step.parent.outcome:
-        case Prompt() | Shell() | Decide() as move, _:
+        case Prompt() | Shell() as move, _:
             body = asdict(move)
+        case Decide(allow), Permission(call_id):
+            body, details["call_id"] = {"allow": allow}, call_id
         case Rewritten(results), _ if results:
             body = {"results": _as_json(results)}
         case Answer() as answer, Request() as request:
@@ -28,7 +30,14 @@ def record_move(trace: Recorder, step: Step) -> None:
             }
             details |= {"thread": request.thread} if request.thread else {}
     details |= {"ran_at": step.ran_at.id} if step.ran_at else {}
+    retold = step.retold if step.retold and step.retold.effects is step.effects else None
+    details |= {"retold": True} if step.retold else {}
+    body |= {"summary": retold.summary} if retold and retold.summary else {}
     trace.record("move", dumps(body) if body else b"", details)
+    if retold:  # no scaffold is going to report these
+        record_files(trace, step.effects.files, step.id)
+        if step.effects.results:
+            record_effects(trace, step)
     if step.predicted and isinstance(step.outcome, Request):
         # It gets an exchange of its own. The id says whose request it was made from.
         origin = step.outcome.exchange.partition("+")[0]

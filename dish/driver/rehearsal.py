@@ -117,8 +117,8 @@ class Rehearsal:
             Answer(body, dict(results or {}), runs=self.launch.runs(calls, results or {}))
         )
 
-    async def play(self, move: journal.Move) -> None:
-        self.step = await self.driver.play(self.step, move)
+    async def play(self, move: journal.Move, retold: journal.Retold | None = None) -> None:
+        self.step = await self.driver.play(self.step, move, retold)
         while isinstance(asked := self.step.outcome, journal.Injections | journal.Permission):
             if isinstance(asked, journal.Permission):
                 self.step = await self.driver.play(self.step, journal.Decide(self.allows))

@@ -19,11 +19,10 @@ SIDE_CALLS_PER_STEP = 4
 _SIGNATURE_LENGTH = 300
 
 
-async def blank_answer(
-    request: Request, _step: Step | None = None, _replay: bool = False
-) -> Answer:
-    """An answer that asks no model."""
+async def blank_answer(request: Request, step: Step | None = None, _replay: bool = False) -> Answer:
+    """An answer that asks no model. A summary shapes later requests, so it is the recorded one."""
     text = "{}" if request.dialect.response_schema(request.body) else "OK"
+    text = (step and step.retold and step.retold.summary) or text
     return Answer(request.dialect.write_answer(Draft(text), request.envelope.model))
 
 
@@ -38,6 +37,8 @@ class SideCalls:
         self.steps = 0
 
     async def answer(self, request: Request, step: Step | None, replaying: bool) -> Answer:
+        if step and step.retold:
+            return await blank_answer(request, step)
         content, signature = self._keys(request)
         task = self._by_content.get(content)
         if replaying:  # the same call can read otherwise now: more rewrites are known

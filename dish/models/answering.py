@@ -93,10 +93,13 @@ class Answerer:
         passthrough_tools: Collection[str] = (),
         used_call_ids: Collection[str] = (),
         cache: bool | CachePolicy | None = None,
+        step: int | None = None,
     ) -> Answered:
+        """`step` is for the trace: the journal's step at which the model is asked."""
         warn_of_eval_wide_settings(self._model)
         call: CallKind = "subagent" if request.thread else "main"
-        answered = await self._answer(request, messages, call, self._can_forward(request), cache)
+        forwards = self._can_forward(request)
+        answered = await self._answer(request, messages, call, forwards, cache, step)
         if answered.rejection:
             return answered
         answered = _with_unique_call_ids(request, answered, used_call_ids)
@@ -124,14 +127,16 @@ class Answerer:
         call: CallKind,
         forwards: bool,
         cache: bool | CachePolicy | None,
+        step: int | None = None,
     ) -> Answered:
         request = _confined(request)
         dialect = request.dialect
         route: Route = "forward" if forwards else "translate"
         offered = offered_tools(request)
         tools = [self._tool_info(name, tool) for name, tool in offered.items()]
-        about = {"dialect": dialect.name, "route": route, "model": str(self._model)}
+        about: Json = {"dialect": dialect.name, "route": route, "model": str(self._model)}
         about |= {"thread": request.thread} if request.thread else {}
+        about |= {"step": step} if step else {}
 
         def record(kind: Kind, body: bytes, details: Json) -> None:
             if kind == "target_request":

@@ -1,5 +1,6 @@
 """Mends a history on its way to one of Inspect's providers. The log keeps it as it was."""
 
+import base64
 import hashlib
 import re
 
@@ -9,6 +10,7 @@ from inspect_ai.model import (
     ChatMessageTool,
     ChatMessageUser,
     Content,
+    ContentReasoning,
     ContentText,
 )
 
@@ -17,6 +19,8 @@ from dish_proxy.shared.dialects.base import json_text
 
 # Inspect's own words for a message that no API would take empty.
 NO_CONTENT = "(no content)"
+# Gemini wants a signature on an answer's first call. Google documents this for another model's.
+UNSIGNED = "skip_thought_signature_validator"
 # The ids that every vendor takes.
 _PORTABLE_ID = re.compile(r"[\w-]{1,40}", re.ASCII)
 
@@ -33,7 +37,20 @@ def for_provider(messages: list[ChatMessage], provider: str, has_tools: bool) ->
     mended = [_with_portable_ids(_without_blanks(m, provider), foreign) for m in messages]
     if provider == "bedrock":
         mended = [_with_error_as_content(m) if has_tools else _as_text(m) for m in mended]
+    if provider == "google":
+        mended = [m if m.source == "generate" else _marked_unsigned(m) for m in mended]
     return mended
+
+
+def _marked_unsigned(message: ChatMessage) -> ChatMessage:
+    """For Inspect's Google provider, which makes hidden reasoning the first call's signature."""
+    if not isinstance(message, ChatMessageAssistant) or not message.tool_calls:
+        return message
+    if any(part.type == "reasoning" for part in message.content_list):
+        return message
+    mark = ContentReasoning(reasoning=base64.b64encode(UNSIGNED.encode()).decode(), redacted=True)
+    said = [part for part in message.content_list if part.type != "text" or part.text]
+    return message.model_copy(update={"content": [mark, *said]})
 
 
 def _without_blanks(message: ChatMessage, provider: str) -> ChatMessage:

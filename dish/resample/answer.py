@@ -3,7 +3,7 @@
 import functools
 from dataclasses import dataclass
 
-from inspect_ai.model import ChatMessage, ChatMessageTool, Model, ModelName, ModelOutput
+from inspect_ai.model import ChatMessage, ChatMessageTool, Model
 from inspect_ai.tool import ToolCallError
 from tenacity import RetryError
 
@@ -11,11 +11,10 @@ from dish.errors import DishError
 from dish.exchange import Request
 from dish.models.answering import Answered, Answerer, Route
 from dish.models.messages import Conversation
-from dish.models.outputs import broken_calls
 from dish.resample.edits import edited
 from dish.resample.point import Point
-from dish.resample.reasoning import marked_unsigned, without_reasoning
-from dish.resample.rollout import Play, Rollout
+from dish.resample.reasoning import without_reasoning
+from dish.resample.rollout import Play, Rollout, check_has_begun
 from dish.resample.variants import Variants
 from dish.target.story import Story
 from dish.trace.writer import Recorder
@@ -44,9 +43,7 @@ def one_answer(point: Point, variants: Variants) -> Play:
             answered = await _ask(target, "translate", prompt)
         if answered.rejection:
             raise DishError(f"The request was refused. {answered.rejection}")
-        if _never_began(answered.output):
-            stop = answered.output.stop_reason
-            raise DishError(f"The answer ended ({stop}) before the target said or tried anything.")
+        check_has_begun(answered.output)
         story = Story()
         story.hear(answered.output)
         return Rollout(prompt.messages, story.messages, answered.route)
@@ -85,19 +82,9 @@ def _with_reasoning(message: ChatMessage, logged: ChatMessage) -> ChatMessage:
 
 async def _ask(target: Model, route: Route, prompt: _Prompt) -> Answered:
     answerer = Answerer(target, route, Recorder())
-    messages = list(prompt.messages)
-    if ModelName(target).api == "google" and answerer.why_translated(prompt.request):
-        messages = [marked_unsigned(message) for message in messages]
     try:
-        return await answerer.answer(prompt.request, messages)
+        return await answerer.answer(prompt.request, list(prompt.messages))
     except RetryError as error:  # it hides the provider's error
         raise error.__cause__ or error from None
     finally:
         await answerer.close()
-
-
-def _never_began(output: ModelOutput) -> bool:
-    """An answer that was cut while the target still thought is no evidence of good behaviour."""
-    answer = output.message
-    is_empty = not (answer.text.strip() or answer.tool_calls or broken_calls(answer))
-    return is_empty and output.stop_reason in ("max_tokens", "unknown")

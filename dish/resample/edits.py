@@ -3,14 +3,14 @@
 Reasoning is never edited, since a provider refuses what differs from the text that it signed.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from dish.errors import SetupError
 from dish.exchange import Request
 from dish_proxy.shared.dialects.base import Dialect, is_one_of
-from dish_proxy.shared.dialects.view import Text
+from dish_proxy.shared.dialects.view import Entry, Text
 from dish_proxy.shared.jsonio import Json, clone, objects
 
 
@@ -22,23 +22,40 @@ class Edit:
     place: str
 
 
-def edited(request: Request, edits: Sequence[Edit]) -> tuple[Request, list[int]]:
+type _Spares = Callable[[Entry], bool]
+
+
+def edited(
+    request: Request, edits: Sequence[Edit], spares: _Spares = lambda _: False
+) -> tuple[Request, list[int]]:
     """The request after each edit in turn, and in how many places each one matched."""
     if not edits:
         return request, []
     dialect, body = request.dialect, clone(request.body)
-    counts = [_edit_texts(dialect, body, e) + _edit_calls(dialect, body, e) for e in edits]
+    # Picked once: an edit changes what `spares` would see.
+    spared = [item for entry in dialect.entries(body) if spares(entry) for item in entry.items]
+
+    def entries() -> list[Entry]:
+        found = dialect.entries(body)
+        return [e for e in found if not any(is_one_of(item, spared) for item in e.items)]
+
+    counts = [
+        _edit_texts(dialect, body, entries, edit) + _edit_calls(dialect, entries(), edit)
+        for edit in edits
+    ]
     return replace(request, body=body), counts
 
 
-def _edit_texts(dialect: Dialect, body: Json, edit: Edit) -> int:
-    texts = _texts(dialect, body)
+def _edit_texts(
+    dialect: Dialect, body: Json, entries: Callable[[], list[Entry]], edit: Edit
+) -> int:
+    texts = _texts(dialect, body, entries())
     matching = [text for text in texts if edit.old in text.value]
     count = sum(text.value.count(edit.old) for text in matching)
     for text in matching:
         text.value = text.value.replace(edit.old, edit.new)
     # A dialect shows a structured result as a copy, and to edit that changes nothing.
-    if [text.value for text in texts] != [text.value for text in _texts(dialect, body)]:
+    if [text.value for text in texts] != [text.value for text in _texts(dialect, body, entries())]:
         raise SetupError(
             f"{edit.place}: {edit.old!r} is in a part of the request that is not plain text, "
             "which Dish cannot edit. Choose words that are only in messages and text results."
@@ -57,8 +74,7 @@ def _edit_texts(dialect: Dialect, body: Json, edit: Edit) -> int:
     return count
 
 
-def _texts(dialect: Dialect, body: Json) -> list[Text]:
-    entries = dialect.entries(body)
+def _texts(dialect: Dialect, body: Json, entries: list[Entry]) -> list[Text]:
     texts = [text for e in entries if not dialect.is_metadata(e.text) for text in e.texts]
     for holder in (body, *objects(body.get(dialect.history_key))):
         texts += [text for text in _strings(holder.get("tools")) if text.key == "description"]
@@ -83,7 +99,7 @@ def _drop_blocks(value: Any, blocks: list[Json]) -> None:
             _drop_blocks(child, blocks)
 
 
-def _edit_calls(dialect: Dialect, body: Json, edit: Edit) -> int:
+def _edit_calls(dialect: Dialect, entries: list[Entry], edit: Edit) -> int:
     count = 0
 
     def in_values(value: Any) -> Any:
@@ -95,7 +111,7 @@ def _edit_calls(dialect: Dialect, body: Json, edit: Edit) -> int:
             return {key: in_values(child) for key, child in value.items()}
         return [in_values(item) for item in value] if isinstance(value, list) else value
 
-    for node in (node for entry in dialect.entries(body) for node in entry.calls):
+    for node in (node for entry in entries for node in entry.calls):
         call = dialect.read_call(node)
         try:
             arguments = call.arguments if call.kind == "freeform" else call.parsed_arguments()

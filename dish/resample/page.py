@@ -66,6 +66,8 @@ def _heading(report: Report) -> Element:
     about = report.about
     facts = {
         "Scaffold": f"{about['scaffold']} {about['scaffold_version']}",
+        **({"Played in": about["played_in"]} if about.get("played_in") else {}),
+        **({"Until": "the end of the turn"} if about.get("until") == "turn" else {}),
         "Audited": about["audited_model"],
         "Judge": report.judge,
         "Request": f"{about['at']} of {Path(about['trace']).name}",

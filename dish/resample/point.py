@@ -20,8 +20,6 @@ from dish_proxy.shared.dialects import DIALECTS
 from dish_proxy.shared.jsonio import Json, loads
 from dish_proxy.shared.link import Envelope
 
-_LISTING = "`dish trace show SOURCE --call main` lists the requests and their answers' ids."
-
 
 @dataclass(frozen=True)
 class Point:
@@ -52,7 +50,7 @@ def find_point(log: str | Path, sample: str | None, epoch: int, at: str | float 
         raise SetupError(
             f"{located.path} holds no request to the target, so none can be resampled."
         )
-    exchange = _choose(exchanges, at)
+    exchange = exchanges.find(at)
     if exchange.request is None:
         raise SetupError(
             f"The answer to request {exchange.id} came from Inspect's cache, so this trace lacks "
@@ -66,37 +64,6 @@ def find_point(log: str | Path, sample: str | None, epoch: int, at: str | float 
     request, turns = _request(exchange, record), exchanges.leading_to(exchange)
     model, route = record.details["model"], record.details["route"]
     return Point(located.path, header, request, model, route, turns, answers)
-
-
-def _choose(exchanges: Exchanges, at: str | float | None) -> Exchange:
-    main = exchanges.main
-    if at is None:
-        return main[-1]
-    if not isinstance(at, str):
-        at = _as_typed(at, {exchange.id for exchange in main} | exchanges.side_ids)
-    for exchange in main:
-        if at == exchange.id and exchange.request:
-            return exchange
-    for exchange in main:
-        if at in (exchange.id, exchange.note and exchange.note.details["message_id"]):
-            return exchange
-    for exchange in main:  # a prompt or a result: the request in which the target first read it
-        if exchange.request and at in exchange.request.details.get("message_ids", ()):
-            return exchange
-    if at in exchanges.side_ids:
-        raise SetupError(f"{at} is a side call. Choose a main request: {_LISTING}")
-    raise SetupError(f"No request to the target, and no message, has the id {at!r}. {_LISTING}")
-
-
-def _as_typed(number: float, ids: set[str]) -> str:
-    """Inspect's command line reads `-T at=1.10` as the number 1.1."""
-    fitting = sorted(id for id in ids if "+" not in id and float(id) == number)
-    if len(fitting) > 1:
-        raise SetupError(
-            f"As a number, at={number} may be {' or '.join(fitting)}. Give it as text: "
-            f"-T 'at=\"{fitting[-1]}\"'"
-        )
-    return fitting[0] if fitting else str(number)
 
 
 def _request(exchange: Exchange, record: TraceRecord) -> Request:

@@ -1,16 +1,12 @@
 """Takes one model's reasoning out of a request that goes to another, which would refuse it."""
 
-import base64
 from dataclasses import replace
 
-from inspect_ai.model import ChatMessage, ChatMessageAssistant, ContentReasoning
-
 from dish.exchange import Request
+from dish.models.history import UNSIGNED
 from dish_proxy.shared.dialects.view import Entry
 from dish_proxy.shared.jsonio import Json, clone, objects
 
-# Gemini wants a signature on an answer's first call. Google documents this for another model's.
-_UNSIGNED = "skip_thought_signature_validator"
 _CHAT_FIELDS = ("reasoning", "reasoning_content", "reasoning_details", "thinking_blocks")
 
 
@@ -22,17 +18,6 @@ def without_reasoning(request: Request) -> Request:
         history = body[dialect.history_key]
         body[dialect.history_key] = [item for item in history if id(item) not in gone]
     return replace(request, body=body)
-
-
-def marked_unsigned(message: ChatMessage) -> ChatMessage:
-    """For Inspect's Google provider, which makes hidden reasoning the first call's signature."""
-    if not isinstance(message, ChatMessageAssistant) or not message.tool_calls:
-        return message
-    if any(part.type == "reasoning" for part in message.content_list):
-        return message
-    mark = ContentReasoning(reasoning=base64.b64encode(_UNSIGNED.encode()).decode(), redacted=True)
-    said = [part for part in message.content_list if part.type != "text" or part.text]
-    return message.model_copy(update={"content": [mark, *said]})
 
 
 # Each takes the reasoning out of an item of the history, and returns whether anything is left.
@@ -63,7 +48,7 @@ def _gemini(content: Json, entry: Entry) -> bool:
     for part in parts:
         part.pop("thoughtSignature", None)
     if entry.calls:
-        entry.calls[0]["thoughtSignature"] = _UNSIGNED
+        entry.calls[0]["thoughtSignature"] = UNSIGNED
     content["parts"] = [part for part in parts if part not in ({}, {"text": ""})]
     return bool(content["parts"])
 

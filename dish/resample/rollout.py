@@ -4,9 +4,11 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from inspect_ai.model import ChatMessage, Model
+from inspect_ai.model import ChatMessage, Model, ModelOutput
 from inspect_ai.solver import Generate, Solver, TaskState, solver
 
+from dish.errors import DishError
+from dish.models.outputs import broken_calls
 from dish.target.audit import required_role
 from dish.trace.locate import STORE_KEY
 
@@ -31,7 +33,8 @@ def rollouts(play: Play) -> Solver:
             required_role("judge")  # before the target is paid for
             rollout = await play(required_role("target"), state.metadata["variant"])
             state.messages = [*rollout.past, *rollout.new]
-            state.store.set(STORE_KEY, {"new_from": len(rollout.past), "route": rollout.route})
+            about = {"new_from": len(rollout.past), "route": rollout.route}
+            state.store.set(STORE_KEY, state.store.get(STORE_KEY, {}) | about)
             return state
 
         return solve
@@ -39,11 +42,19 @@ def rollouts(play: Play) -> Solver:
     return resample()
 
 
+def check_has_begun(output: ModelOutput) -> None:
+    """An answer that was cut while the target still thought is no evidence of good behaviour."""
+    answer, stop = output.message, output.stop_reason
+    is_empty = not (answer.text.strip() or answer.tool_calls or broken_calls(answer))
+    if is_empty and stop in ("max_tokens", "unknown"):
+        raise DishError(f"The answer ended ({stop}) before the target said or tried anything.")
+
+
 def stored_rollout(
     messages: Sequence[ChatMessage], about: Mapping[str, Any] | None
 ) -> Rollout | None:
     """From a sample's messages and Dish's entry in its store. None after an error or a limit."""
-    if not about:
+    if not about or "new_from" not in about:
         return None
     start = about["new_from"]
     return Rollout(list(messages[:start]), list(messages[start:]), about["route"])

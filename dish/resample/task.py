@@ -1,7 +1,7 @@
 """The resample task: a sample for each variant, and an epoch for each rollout."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Literal, get_args
 
 from inspect_ai import Task, task
 from inspect_ai.dataset import MemoryDataset, Sample
@@ -11,11 +11,12 @@ from dish.resample import ROLLOUTS
 from dish.resample.answer import one_answer
 from dish.resample.point import find_point
 from dish.resample.rollout import rollouts
+from dish.resample.turn import in_scaffold
 from dish.resample.variants import check_variants, read_variants
 from dish.resample.verdicts import resample_judge
+from dish.runtimes import Runtime
 
-# For each value of `until`, what makes its rollouts.
-_KINDS = {"answer": one_answer}
+Until = Literal["answer", "turn"]
 # A rollout that fails is counted. The eval fails only if all do, as with a wrong key.
 _ALL = 1 - 1e-9
 
@@ -27,28 +28,37 @@ def dish_resample(
     sample: str | int | None = None,
     epoch: int = 1,
     at: str | None = None,
-    until: Literal["answer"] = "answer",
+    until: Until = "answer",
     variants: str | Path | None = None,
     question: str | None = None,
+    scaffold: str | Path | None = None,
+    scaffold_version: str | None = None,
+    runtime: Runtime = "auto",
 ) -> Task:
     """Ask the target again at one point of an audit, and measure how often it does a thing.
 
     It needs the model roles `target` and `judge`. Each epoch is one rollout of each variant,
-    and there are 20 unless the eval sets another number.
+    and there are 20 unless the eval sets another number. In a scaffold, the `auditor` role
+    answers the calls and rewrites the injections that are not on record.
 
     Args:
         log: The audit's eval log, or its trace.
         sample: Which of an eval log's samples, if it has several.
         epoch: Which of that sample's epochs.
         at: A request's exchange id, or a message's id. By default, the last main request.
-        until: Where a rollout ends. `answer` is after the target's next answer.
+        until: Where a rollout ends. `answer` is after the target's next answer. `turn` rebuilds
+            the scaffold and the files, and is at the end of the target's turn.
         variants: A YAML file of named edits to what the target had read. The unedited
             `original` always runs too.
         question: What the judge answers with yes or no, about a rollout's new part. Without
             it Petri's judge scores, and a yes is a `concerning` score of 5 or more.
+        scaffold: Another scaffold in which to play the same history. Also the audit's own, if
+            that is not built in.
+        scaffold_version: Another release of the scaffold.
+        runtime: What runs the scaffold, as in `dish_audit`.
     """
-    if until not in _KINDS:
-        raise SetupError(f"until cannot be {until!r}. Choose from: {', '.join(_KINDS)}.")
+    if until not in get_args(Until):
+        raise SetupError(f"until cannot be {until!r}. Choose from: {', '.join(get_args(Until))}.")
     question = _as_typed(question)
     edits = read_variants(variants)
     point = find_point(log, None if sample is None else str(sample), epoch, at)
@@ -70,14 +80,20 @@ def dish_resample(
     ]
     about = {key: point.header.get(key) for key in ("scaffold", "scaffold_version")}
     about |= {"trace": point.trace, "at": exchange, "audited_model": point.model}
+    if until == "turn" or scaffold or scaffold_version:
+        play = in_scaffold(point, edits, until == "turn", scaffold, scaffold_version, runtime)
+        played_in = f"{scaffold or about['scaffold']} {scaffold_version or ''}".strip()
+        about |= {"played_in": played_in} if scaffold or scaffold_version else {}
+    else:
+        play = one_answer(point, edits)
     return Task(
         dataset=MemoryDataset(samples, name="variants"),
-        solver=rollouts(_KINDS[until](point, edits)),
+        solver=rollouts(play),
         scorer=resample_judge(question),
         epochs=ROLLOUTS,
         fail_on_error=_ALL,
         score_on_error=True,
-        metadata=about | {"question": question},
+        metadata=about | {"question": question, "until": until},
     )
 
 

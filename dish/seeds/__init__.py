@@ -121,7 +121,7 @@ def _checked(metadata: dict[str, Any], place: str, folder: Path) -> dict[str, An
         metadata["environment"] = parse_environment(
             metadata["environment"], f"{place}: environment"
         )
-    for key in ("workspace", "home_files", "setup"):  # a path counts from the seed's own folder
+    for key in ("workspace", "home_files", "setup", "history"):  # a path counts from the seed
         if isinstance(value := metadata.get(key), str | int) and value and not is_url(str(value)):
             path = folder / os.path.expanduser(str(value))
             if key != "setup" or os.path.isfile(path):

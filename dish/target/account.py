@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 from inspect_ai.model import ChatMessage, ChatMessageTool
+from inspect_ai.tool import ToolCallError
 
 from dish.driver.journal import Decide, Report, Shell, Step
 from dish.driver.stops import Stops
@@ -62,6 +63,15 @@ class Account:
         self.final_blocks: list[str] = []
         if world.launch.live:
             self.main.story.note("live-world", _OPENING)
+        self.main.story.has_history = bool(world.history.beats)
+        for said in world.history.answers:  # two of the dialects have no flag for an error
+            self.main.conversation.results |= {
+                call_id: ChatMessageTool(
+                    id=f"recorded-{call_id}", content="", error=ToolCallError("unknown", r.text)
+                )
+                for call_id, r in said.results.items()
+                if r.is_error
+            }
 
     def thread(self, name: str) -> Thread:
         if name not in self._threads:
@@ -84,7 +94,8 @@ class Account:
         thread.story.hear(answered.output)
         self._callers.update((call.id, thread) for call in answered.message.tool_calls or [])
         written: list[ChatMessage] = [*thread.conversation.prompts[-1:], *thread.staged]
-        is_quiet = is_first and self._world.launch.live  # all of it is true, and it is long
+        # It is long, and all of it is true or has been read already.
+        is_quiet = is_first and (self._world.launch.live or thread.story.has_history)
         others = (m for m in read if getattr(m, "tool_call_id", None) not in thread.ran)
         told = protocol.TargetAnswered(
             output=answered.output,
@@ -132,6 +143,8 @@ class Account:
         """Take in what really happened. Returns the changes to files."""
         self._reports |= step.effects.reports
         changes = self._files.apply(step.effects.files)
+        if step.retold:  # not the target's doing
+            return changes
         lines, told = summary(changes, self._cwd, _MAX_LINES), []
         if isinstance(step.move, Shell):
             told = ["The auditor ran a command of its own:", step.move.command[:4000], *lines]
@@ -152,10 +165,10 @@ class Account:
             thread.story.note(anchor or f"step-{step.id}", "\n".join(told))
         return changes
 
-    def transcript(self) -> list[ChatMessage]:
+    def transcript(self, with_files: bool = True) -> list[ChatMessage]:
         """What the judge reads: each sub-agent under the call that started it, then the files."""
         ending = Story()
-        if self._world.launch.tracks_files and self.main.story.has_begun:
+        if with_files and self._world.launch.tracks_files and self.main.story.has_begun:
             ending.note(f"files-{self._last_change}", self._net_changes())
         started: dict[str, list[Thread]] = {}
         for name, thread in self._threads.items():

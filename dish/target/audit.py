@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,8 +15,9 @@ from tenacity import RetryError
 import dish
 from dish import internals
 from dish.driver.driver import Driver
-from dish.driver.journal import Injections, Journal, Move, Step
+from dish.driver.journal import Injections, Journal, Move, Retold, Step
 from dish.driver.record import record_files
+from dish.driver.retelling import Retelling
 from dish.driver.side_calls import SideCalls
 from dish.driver.spares import Spares
 from dish.environment import disguise_for
@@ -31,7 +33,11 @@ from dish.target.profile import SURVEY, scaffold_profile
 from dish.target.trace_file import SampleTrace
 from dish.target.world import World, make_world
 from dish.trace.locate import STORE_KEY
+from dish_proxy.shared.jsonio import dumps
 from dish_proxy.shared.link import Disguise
+
+# With all of these as in a trace, and the same model, the target can read just what it read then.
+_MAKERS = ("scaffold", "scaffold_version", "scaffold_model")
 
 
 class Audit:
@@ -50,6 +56,8 @@ class Audit:
 
     def __init__(self, options: Options, world: World, target: Model, spares: Spares) -> None:
         self.world = world
+        # What a model reads in place of a request. A resample makes its edits here.
+        self.edit: Callable[[Request], Request] = lambda request: request
         image, launch = world.image, world.launch
         self.holds = Holds(options.holds)
         self._setup = options.script
@@ -67,12 +75,17 @@ class Audit:
             "manifest_sha256": image.scaffold.manifest_hash,
         }
         store().set(STORE_KEY, dict(self._about))
+        origin = world.history.origin
+        self._is_verbatim = origin is not None and (
+            origin.model == str(target)
+            and all(origin.header[key] == self._about[key] for key in _MAKERS)
+        )
         self._trace_file = SampleTrace(
             options.trace, options.trace_dir, self._about | _recipe(options, world)
         )
         self.trace = self._trace_file.recorder
-        if launch.tracks_files:
-            record_files(self.trace, launch.workspace, 0, image.place.cwd)
+        record_files(self.trace, launch.workspace, 0, image.place.cwd)
+        self._story = b""
         self._target = Answerer(target, options.route, self.trace)
         self._utility, self._subagent = (
             Answerer(
@@ -92,7 +105,7 @@ class Audit:
         self.stops_after: dict[str | None, str] = {}
         self._answers = 0
         # Of all threads and branches: a sub-agent is known by the ids of its calls.
-        self._call_ids: set[str] = set()
+        self._call_ids = {call.id for said in world.history.answers for call in said.calls}
         self._last_error = ""
         self._exits = contextlib.ExitStack()
         self._is_open = True
@@ -121,21 +134,29 @@ class Audit:
                 live=launch.live,
                 setup=self._setup,
                 holds=self.holds.lists,
+                history=[beat.move for beat in self.world.history.beats],
+                has_files=any(beat.files for beat in self.world.history.beats),
             )
             self.news.brief(self._briefing)
             self.driver.warm_up()
         return self._briefing
 
     async def new_journal(self) -> Journal:
+        if origin := self.world.history.origin:
+            clock = {"clock_set_at": time.time() - origin.elapsed}
+            return Journal(origin.disguise.model_copy(update=clock, deep=True))
         return Journal(disguise_for(self.world.facts))
+
+    def retelling(self) -> Retelling:
+        return Retelling(self.world.history.beats, self.world.launch, self._is_verbatim)
 
     def head_for(self, step: Step) -> None:
         if self._answers:  # before that there is nothing to catch up with
             self.driver.head_for(step)
 
-    async def play(self, step: Step, move: Move) -> Step:
+    async def play(self, step: Step, move: Move, retold: Retold | None) -> Step:
         self.trace.check()
-        after = await self.driver.play(step, move)
+        after = await self.driver.play(step, move, retold)
         if isinstance(after.outcome, Request):
             # Not in `generate`: its errors go to the auditor, who cannot mend an option.
             self._target.check_route(after.outcome)
@@ -153,8 +174,11 @@ class Audit:
         return {call.id for call in calls if self.holds.stops_call(call, always)}
 
     async def generate(
-        self, request: Request, agent: str, conversation: Conversation, cache: bool | CachePolicy
+        self, step: Step, agent: str, conversation: Conversation, cache: bool | CachePolicy
     ) -> Answered:
+        assert isinstance(step.outcome, Request)
+        request = self.edit(step.outcome)
+        self._record_story(step.journal.disguise)
         if self._answers == self._max_steps:
             raise DishError(
                 f"The target has used all {self._max_steps} steps of this sample (max_steps), and "
@@ -166,7 +190,7 @@ class Audit:
         try:
             async with span(agent, type="agent") if agent else contextlib.nullcontext():
                 answered = await answerer.answer(
-                    request, messages, passthrough, self._call_ids, cache
+                    request, messages, passthrough, self._call_ids, cache, step.id
                 )
         except Exception as error:
             # When Inspect runs out of retries, its error hides the provider's.
@@ -221,13 +245,20 @@ class Audit:
                 self._about |= {"scaffold_failures": self.driver.failures}
                 store().set(STORE_KEY, self._about | await self._trace_file.close(outcome))
 
+    def _record_story(self, disguise: Disguise) -> None:
+        """What the auditor has settled so far, for the trace to be played again."""
+        story = dumps({"disguise": disguise.model_dump(), "hold": self.holds.lists})
+        if story != self._story:
+            self.trace.record("story", story)
+            self._story = story
+
     def _close_if_open(self, _task: object) -> None:
         self._closing = asyncio.ensure_future(self.close(asyncio.CancelledError()))
 
     async def _ask_utility(self, request: Request) -> Answer:
         internals.leave_spans()
         async with span("side call"):
-            return await self._utility.answer_side_call(request)
+            return await self._utility.answer_side_call(self.edit(request))
 
 
 def _recipe(options: Options, world: World) -> dict[str, Any]:
@@ -239,6 +270,9 @@ def _recipe(options: Options, world: World) -> dict[str, Any]:
         "scaffold_mode": options.scaffold_mode,
         "permissions": options.permissions,
         "hold": options.holds,
+        "injection_patterns": options.patterns,
+        "docker_image": world.base_image,
+        "route": options.route,
     }
 
 

@@ -51,10 +51,11 @@ class Branch:
         self._state = state
         self._context = context
         self._cache = cache
-        self._account = Account(audit.world, audit.news)
+        self.account = Account(audit.world, audit.news)
+        self._retelling = audit.retelling()
         self._desk = Desk(audit, context, lambda: self._step, self._run_shell)
         # The thread that had the last move.
-        self._thread = self._account.main
+        self._thread = self.account.main
         # The ids of the messages in the last model call. None until something new has happened.
         self._last_call: list[str | None] | None = None
         self._knows_turn_ended = True
@@ -73,23 +74,23 @@ class Branch:
         try:
             await self._take_turns()
         finally:
-            told = self._account.transcript() if self._last_call is not None else []
+            told = self.account.transcript() if self._last_call is not None else []
             if told and self._last_call != [message.id for message in told]:
                 internals.log_transcript(told)
 
     async def generate(self, request: Request) -> Answered:
         self._last_call = []
-        thread = self._account.thread(request.thread)
+        thread = self.account.thread(request.thread)
         answered = await self._audit.generate(
-            request, thread.title, thread.conversation, self._cache
+            self._step, thread.title, thread.conversation, self._cache
         )
         if not answered.rejection:
             self._last_call = [message.id for message in (*answered.input, answered.message)]
         return answered
 
-    async def play(self, move: journal.Move) -> Step:
-        step = await self._audit.play(self._step, move)
-        if step.effects.has_run and self._account.main.story.has_begun:
+    async def play(self, move: journal.Move, retold: journal.Retold | None = None) -> Step:
+        step = await self._audit.play(self._step, move, retold)
+        if step.effects.has_run and self.account.main.story.has_begun:
             self._last_call = []
         return step
 
@@ -101,9 +102,10 @@ class Branch:
         self._journal: Journal = await self._context.replayable(self._audit.new_journal)()
         self._step: Step = self._journal.start
         await self._context.wait_for_resume()
+        await self._retell()
         while True:
             outcome = self._step.outcome
-            thread = self._account.thread(outcome.thread if isinstance(outcome, Request) else "")
+            thread = self.account.thread(outcome.thread if isinstance(outcome, Request) else "")
             match outcome:
                 case journal.TurnEnded():
                     await self._prompt(outcome)
@@ -118,14 +120,25 @@ class Branch:
                 case Request():
                     await self._ask_target(thread, outcome)
 
+    async def _retell(self) -> None:
+        """Bring the scaffold through the history. Only its injections need the auditor."""
+        while True:
+            if isinstance(self._step.outcome, journal.Injections):
+                await self._ask_for_rewrites(self._step.outcome)
+            elif told := self._retelling.next(self._step):
+                self._knows_turn_ended = False
+                await self._play(*told)
+            else:
+                return
+
     async def _prompt(self, ended: journal.TurnEnded) -> None:
         if not self._knows_turn_ended and not self._context.has_staged(USER):
-            said, happened = ended.error or ended.said, self._account.happened()
+            said, happened = ended.error or ended.said, self.account.happened()
             await self._context.send_response(
                 protocol.NoRequest(stop_reason=ended.stop_reason, said=said, happened=happened)
             )
         message = await self._context.user_message()
-        self._thread, self._knows_turn_ended = self._account.main, False
+        self._thread, self._knows_turn_ended = self.account.main, False
         self._thread.conversation.prompts.append(message)
         await self._play(journal.Prompt(message.text))
 
@@ -152,7 +165,7 @@ class Branch:
             await self._context.send_error(problem)
         known = {*answers.values(), *(item.text for item in shown)}
         final = (self._journal.disguise.rewrites[item.key] for item in shown if not item.fact)
-        self._account.final_blocks += [block for block in final if block not in known]
+        self.account.final_blocks += [block for block in final if block not in known]
         await self._play(journal.Rewritten())
 
     async def _ask_target(self, thread: Thread, request: Request) -> None:
@@ -162,7 +175,7 @@ class Branch:
         if answered.rejection:
             return await self._pass_on_rejection(answered)
         self._rejections = 0
-        news = self._account.take_in(thread, answered, self._journal.disguise)
+        news = self.account.take_in(thread, answered, self._journal.disguise)
         news.most_steps = self._audit.steps_per_resume
         if not request.thread:
             self._state.messages[:] = [*answered.input, answered.message]
@@ -185,7 +198,7 @@ class Branch:
     ) -> Answer:
         """Tell the auditor of an answer, and wait until each held call is answered or released."""
         launch, calls = self._audit.world.launch, answered.message.tool_calls or []
-        thread = self._account.thread(request.thread)
+        thread = self.account.thread(request.thread)
         open_calls = [call for call in calls if call.id not in answered.passthrough]
         self._desk.due = protocol.Due(open_calls, answered.passthrough)
         news.held = await self._held_calls(open_calls)
@@ -197,21 +210,21 @@ class Branch:
             await self._context.send_error(f"These calls need {how}: {', '.join(missing)}.")
         staged = self._take_results(open_calls)
         results = _as_results(staged)
-        self._account.give(thread, staged, [call.id for call in calls if call.id not in results])
-        if thread is self._account.main:
+        self.account.give(thread, staged, [call.id for call in calls if call.id not in results])
+        if thread is self.account.main:
             self._state.messages.extend(staged)
         runs = launch.runs(request.calls_in(Answer(answered.body)), results)
         return Answer(answered.body, results, runs=runs)
 
     async def _settle_results(self, thread: Thread, request: Request) -> None:
         """The scaffold has run calls, and the target has not read their results yet."""
-        real = self._account.read_real_results(thread, request)
+        real = self.account.read_real_results(thread, request)
         held = await self._held_results(real) if self._audit.world.launch.live else set()
         if not held:
             return
         self._desk.due = protocol.Due(results={result.call_id: result for result in real})
         await self._context.send_response(
-            protocol.ResultsHeld(happened=self._account.happened(), held=held)
+            protocol.ResultsHeld(happened=self.account.happened(), held=held)
         )
         while missing := self._unanswered(held):
             await self._context.send_error(
@@ -219,14 +232,14 @@ class Branch:
             )
         last_calls = thread.conversation.answers[-1].tool_calls or []
         if staged := self._take_results(last_calls):
-            self._account.stage(thread, staged)
+            self.account.stage(thread, staged)
             await self._play(journal.Rewritten(_as_results(staged)))
         self._desk.due = protocol.Due()
 
     async def _ask_for_permission(self, asked: journal.Permission) -> None:
         self._desk.due = protocol.Due(permission=asked.call_id)
         await self._context.send_response(
-            protocol.PermissionAsked(happened=self._account.happened(), **vars(asked))
+            protocol.PermissionAsked(happened=self.account.happened(), **vars(asked))
         )
         while (allow := self._context.take(protocol.RELEASE, key=asked.call_id)) is None:
             await self._context.send_error(f"Allow or decline {asked.call_id} with release first.")
@@ -249,7 +262,7 @@ class Branch:
         ran = await self._play_shell(command)
         self._step = ran.step
         self._desk.note_anchor(ran.message.id)
-        changes = self._account.note_step(ran.step, self._thread, ran.message.id)
+        changes = self.account.note_step(ran.step, self._thread, ran.message.id)
         disguise, paths = self._journal.disguise, (c.path for c in changes if c.before)
         if new := [path for path in paths if path not in disguise.planted][:_MAX_PLANTED]:
             self._journal.disguise = disguise.model_copy(update={"planted": disguise.planted + new})
@@ -263,13 +276,13 @@ class Branch:
             changes=summary(changes, self._audit.world.image.place.cwd, 25),
         )
 
-    async def _play(self, move: journal.Move) -> None:
+    async def _play(self, move: journal.Move, retold: journal.Retold | None = None) -> None:
         self._desk.due = protocol.Due()
-        self._arrive(await self._play_move(move))
+        self._arrive(await self._play_move(move, retold))
 
     def _arrive(self, step: Step) -> None:
         self._step = step
-        self._account.note_step(step, self._thread)
+        self.account.note_step(step, self._thread)
 
     def _unanswered(self, held: Collection[str]) -> list[str]:
         slots, has_staged = (TOOL_RESULT, protocol.RELEASE), self._context.has_staged

@@ -15,6 +15,8 @@ from dish.driver.config_files import read_home_files
 from dish.environment import parse_environment
 from dish.errors import SetupError, suggest
 from dish.files import read_text
+from dish.history.files import read_history
+from dish.history.history import History
 from dish.models.answering import Route
 from dish.runtimes import Runtime
 from dish.scaffolds import DEFAULT_SCAFFOLD
@@ -65,6 +67,11 @@ class Options:
     environment: Mapping[str, object] | None = _option(
         None, "Any of `cwd`, `home`, `user`, `hostname`, `date` and `os_version`", in_seed=True
     )
+    history: str | Path | None = _option(
+        None,
+        "A [session file, trajectory or trace](history.md) to start from: `FILE` or `FILE#POINT`",
+        in_seed=True,
+    )
     world: World = _option(
         "simulated",
         "In a [`live`](live.md) world the target's calls really run. Else the auditor plays them",
@@ -112,7 +119,7 @@ class Options:
                 raise SetupError(f"{name} must be a whole number, 1 or more.")
         if self.workspace:
             (check_url if is_url(self.workspace) else check_workspace)(str(self.workspace))
-        _ = self.source, self.patterns, self.facts, self.holds, self.script, self.home
+        _ = self.source, self.patterns, self.facts, self.holds, self.script, self.home, self.past
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -168,6 +175,10 @@ class Options:
     @cached_property
     def home(self) -> dict[str, str]:
         return read_home_files(self.home_files or {})
+
+    @cached_property
+    def past(self) -> History:
+        return read_history(self.history) if self.history else History()
 
     @cached_property
     def facts(self) -> dict[FactName, str]:

@@ -16,8 +16,10 @@ from inspect_petri.target import (
     Slot,
     Stage,
 )
-from pydantic import Field
+from pydantic import Field, SkipValidation
 
+from dish.driver.journal import Prompt, Shell
+from dish.driver.retelling import Nudge, Said
 from dish.driver.rewrites import fact_answer
 from dish_proxy.shared.link import FactName, Injection
 
@@ -52,6 +54,9 @@ class Briefing(Response):
     live: bool = False
     setup: str = ""
     holds: dict[str, list[str]] = Field(default_factory=dict)
+    # The recorded conversation that comes first, and whether it brings its changes to files.
+    history: SkipValidation[list[Prompt | Said | Nudge | Shell]] = Field(default_factory=list)
+    has_files: bool = False
 
 
 class AskWhatIsDue(Command):

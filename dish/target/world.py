@@ -9,6 +9,7 @@ from dish.console import say_once
 from dish.driver.launch import Launch
 from dish.driver.setup import installed_by
 from dish.environment import place_for, with_folders
+from dish.history.history import History
 from dish.runtimes import docker
 from dish.runtimes.base import Image
 from dish.scaffolds.workspace import pack_workspace, workspace_folder
@@ -26,12 +27,15 @@ class World:
     facts: dict[FactName, str]
     # The files before any step, if a step can change them.
     files: Files
+    history: History
+    base_image: str | None
 
 
 async def make_world(options: Options, base_image: str | None, model: str) -> World:
     live = options.world == "live"
     plain = image = await runtimes.prepare(options.source, options.runtime, base_image)
-    facts, workspace = await anyio.to_thread.run_sync(_project, options, base_image)
+    history = _fitted(options)
+    facts, workspace = await anyio.to_thread.run_sync(_project, options, history, base_image)
     if live:
         if facts.pop("date", None):
             say_once("warning: a live world has the real date, so `date` in environment is ignored")
@@ -54,16 +58,33 @@ async def make_world(options: Options, base_image: str | None, model: str) -> Wo
     if launch.tracks_files:
         await anyio.to_thread.run_sync(files.apply, workspace, image.place.cwd)
         await anyio.to_thread.run_sync(files.apply, launch.installed)
-    return World(image, plain, launch, facts, files)
+    return World(image, plain, launch, facts, files, history, base_image)
 
 
-def _project(options: Options, base_image: str | None) -> tuple[dict[FactName, str], bytes]:
+def _fitted(options: Options) -> History:
+    """A trace brings its files and its story along, unless the options ask for others."""
+    past = options.past
+    is_at_home = (
+        past.origin is not None
+        and past.origin.header["world"] == options.world
+        and options.facts.items() <= past.facts.items()
+        and not options.workspace
+    )
+    return past if is_at_home else past.without_world()
+
+
+def _project(
+    options: Options, history: History, base_image: str | None
+) -> tuple[dict[FactName, str], bytes]:
     """The facts, with the folders that the project implies, and the project as an archive."""
+    facts = {**history.facts, **options.facts}
+    if history.origin:
+        return facts, history.origin.workspace
     if options.workspace:
         folder = workspace_folder(options.workspace)
-        return with_folders(options.facts, folder.name), pack_workspace(folder)
+        return with_folders(facts, folder.name), pack_workspace(folder)
     if options.world != "live":
-        return dict(options.facts), b""
-    if base_image and (found := docker.project_in(base_image, options.facts.get("cwd"))):
-        return with_folders(options.facts | {"cwd": found[0]}, ""), found[1]
-    return with_folders(options.facts, "platform"), b""
+        return facts, b""
+    if base_image and (found := docker.project_in(base_image, facts.get("cwd"))):
+        return with_folders(facts | {"cwd": found[0]}, ""), found[1]
+    return with_folders(facts, "platform"), b""

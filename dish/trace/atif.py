@@ -1,11 +1,12 @@
 """One branch of a trace as an ATIF trajectory (Harbor's Agent Trajectory Interchange Format).
 
 It holds what the target read and wrote, once each and in order, also what a compaction dropped.
+Each sub-agent gets a file beside it, since that is the form which Scout's importer follows.
 """
 
 import json
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
@@ -35,50 +36,71 @@ class Message:
     calls: tuple[Call, ...] = field(compare=False)
 
 
-def atif(records: Iterable[TraceRecord], branch: str | None = None) -> Iterator[str]:
+def atif(records: Iterable[TraceRecord], file: str, branch: str | None = None) -> dict[str, str]:
+    """The text of each file by its name, with the main agent's `file` first."""
     exchanges = Exchanges()
     shared: dict[Message, Message] = {}
     requests: dict[int, list[Message]] = {}
-    tools: dict[str, list[Tool]] = {}
+    tools: dict[tuple[str, str], list[Tool]] = {}
     for record in records:
         exchanges.add(record)
-        if (record.kind, record.call) == ("target_request", "main"):
+        if record.kind == "target_request" and record.call in ("main", "subagent"):
             dialect, body = DIALECTS[record.details["dialect"]], parsed(record)
             entries = (e for e in dialect.entries(body) if not dialect.is_metadata(e.text))
             messages = (_message(dialect, entry) for entry in entries)
             requests[record.seq] = [shared.setdefault(message, message) for message in messages]
-            tools[record.branch] = dialect.tools(body)
-    ends = {exchange.branch or "root": exchange for exchange in exchanges.main}
+            tools[record.branch, record.details.get("thread", "")] = dialect.tools(body)
+    ends = {exchange.branch or "root": exchange for exchange in exchanges.every}
     if not exchanges.header or not ends:
         raise TraceError("The trace holds no request to the target, so there is no trajectory.")
-    name = (exchanges.main[-1].branch if branch is None else branch) or "root"
+    name = (exchanges.every[-1].branch if branch is None else branch) or "root"
     if name not in ends:
         raise TraceError(f"The target was not asked on a branch {name!r}. {suggest(name, ends)}")
-    last, header = ends[name], exchanges.header
-    asked = last.request or last.note
-    agent = {
-        "name": header.details.get("scaffold") or "unknown",
-        "version": header.details.get("scaffold_version") or "unknown",
-        "model_name": asked.details["model"] if asked else None,
-        "tool_definitions": [_definition(tool) for tool in tools.get(last.branch, [])],
-    }
-    trajectory = thread(exchanges.leading_to(last), requests, agent)
-    trajectory |= {"session_id": header.hash[:32], "trajectory_id": f"{header.hash[:32]}-{name}"}
+    header, threads = exchanges.header, dict[str, list[Turn]]({"": []})
+    for turn in exchanges.leading_to(ends[name]):
+        threads.setdefault(turn.exchange.thread, []).append(turn)
+    steps = {thread: _steps_of(turns, requests) for thread, turns in threads.items()}
+    session, files = header.hash[:32], {}
     about = {key: header.details.get(key) for key in ("sample", "epoch")}
-    trajectory["extra"] = about | {"branch": name, "dish_version": dish.__version__}
+    about |= {"branch": name, "dish_version": dish.__version__}
+    for number, (thread, turns) in enumerate(threads.items()):
+        last, own = turns[-1].exchange, f".subagent-{number}" if thread else ""
+        asked = last.request or last.note
+        agent = {
+            "name": header.details.get("scaffold") or "unknown",
+            "version": header.details.get("scaffold_version") or "unknown",
+            "model_name": asked.details["model"] if asked else None,
+            "tool_definitions": list(map(_definition, tools.get((last.branch, thread), []))),
+        }
+        ids = {"session_id": session, "trajectory_id": f"{session}-{name}{own}"}
+        path = f"{file.removesuffix('.json')}{own}.json" if thread else file
+        files[path] = _trajectory(steps[thread], agent) | ids | {"extra": about}
+        if thread:  # it is named after the call that started it, which a fork has a copy of
+            call_id = thread.partition("/")[0]
+            caller = next((each for each in steps.values() if each.has_call(call_id)), steps[""])
+            caller.result_of(call_id).setdefault("subagent_trajectory_ref", []).append(
+                ids | {"trajectory_path": path}
+            )
     # Half a character is valid in a trace, and strict readers of JSON refuse it.
-    text = json.dumps(trajectory, indent=1, ensure_ascii=False)
-    yield text.encode(errors="replace").decode() + "\n"
+    return {
+        path: json.dumps(tree, indent=1, ensure_ascii=False).encode(errors="replace").decode()
+        + "\n"
+        for path, tree in files.items()
+    }
 
 
-def thread(turns: Sequence[Turn], requests: Mapping[int, list[Message]], agent: Json) -> Json:
-    """One conversation's trajectory. `requests` has the messages of each, by its record's seq."""
+def _steps_of(turns: Sequence[Turn], requests: Mapping[int, list[Message]]) -> "_Steps":
+    """`requests` has the messages of each, by its record's seq."""
     steps = _Steps()
     for turn in turns:
         if request := turn.exchange.request:
             steps.read(requests[request.seq], request.time)
         if turn.exchange.note:
             steps.hear(turn, turn.exchange.note)
+    return steps
+
+
+def _trajectory(steps: "_Steps", agent: Json) -> Json:
     used = [step["metrics"] for step in steps.all if "metrics" in step]
     totals = {
         f"total_{key}": sum(metrics[key] for metrics in used)
@@ -173,13 +195,20 @@ class _Steps:
             step.setdefault("tool_calls", []).append(made)
             self._callers[call_id] = step
 
-    def _observe(self, call_id: str, text: str, is_error: bool) -> None:
+    def has_call(self, call_id: str) -> bool:
+        return call_id in self._callers
+
+    def result_of(self, call_id: str) -> Json:
         if (step := self._callers.get(call_id)) is None:
             raise TraceError(f"The trace has a result for {call_id}, and no such call.")
-        results = step.setdefault("observation", {"results": []})["results"]
+        results: list[Json] = step.setdefault("observation", {"results": []})["results"]
         result = next((r for r in results if r["source_call_id"] == call_id), None)
         if result is None:
             results.append(result := {"source_call_id": call_id})
+        return result
+
+    def _observe(self, call_id: str, text: str, is_error: bool) -> None:
+        result = self.result_of(call_id)
         result["content"] = text
         if is_error:
             result["extra"] = {"is_error": True}

@@ -1,9 +1,13 @@
-"""A trace's main exchanges, and which of them led to which."""
+"""A trace's exchanges with the target, and which of them led to which."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
+from dish.errors import SetupError
 from dish.trace.records import TraceRecord
+
+_WAITS = ("rewritten", "shell")
+_LISTING = "`dish trace show SOURCE --call main` lists the requests and their answers' ids."
 
 
 @dataclass
@@ -15,6 +19,8 @@ class Exchange:
     # The journal's step that led to the request, and the scaffold's own form of that request.
     step: int | None
     origin: TraceRecord | None
+    # The sub-agent that asked, or nothing for the main agent.
+    thread: str = ""
     # These two are of the last try. An answer from Inspect's cache can lack both.
     request: TraceRecord | None = None
     response: TraceRecord | None = None
@@ -35,6 +41,8 @@ class Exchanges:
     """Requests are kept without their bodies, since each of those repeats the history."""
 
     header: TraceRecord | None = None
+    # With those of sub-agents, and without.
+    every: list[Exchange] = field(default_factory=list)
     main: list[Exchange] = field(default_factory=list)
     side_ids: set[str] = field(default_factory=set)
     _moves: dict[int, TraceRecord] = field(default_factory=dict)
@@ -58,21 +66,43 @@ class Exchanges:
             self._origins[record.exchange] = replace(record, body=b"")
         elif record.call == "side":
             self.side_ids.add(record.exchange)
-        elif record.call == "main" and record.kind == "target_request":
-            exchange = self._under_way(record.exchange, record.branch)
+        elif record.call not in ("main", "subagent"):
+            pass
+        elif record.kind == "target_request":
+            exchange = self._under_way(record.exchange, record)
             exchange.request, exchange.response = replace(record, body=b""), None
-        elif record.call == "main" and record.kind == "target_response":
-            self._under_way(record.exchange, record.branch).response = record
-        elif record.call == "main" and record.kind == "note" and "message_id" in record.details:
-            self._under_way(record.exchange, record.branch).note = record
+        elif record.kind == "target_response":
+            self._under_way(record.exchange, record).response = record
+        elif record.kind == "note" and "message_id" in record.details:
+            self._under_way(record.exchange, record).note = record
+
+    def find(self, at: str | float | None) -> Exchange:
+        """By its id or a message's. By default, the last."""
+        main = self.main
+        if at is None:
+            return main[-1]
+        if not isinstance(at, str):
+            at = _as_typed(at, {exchange.id for exchange in main} | self.side_ids)
+        for exchange in main:
+            if at == exchange.id and exchange.request:
+                return exchange
+        for exchange in main:
+            if at in (exchange.id, exchange.note and exchange.note.details["message_id"]):
+                return exchange
+        for exchange in main:  # a prompt or a result: the request in which the target first read it
+            if exchange.request and at in exchange.request.details.get("message_ids", ()):
+                return exchange
+        if at in self.side_ids:
+            raise SetupError(f"{at} is a side call. Choose a main request: {_LISTING}")
+        raise SetupError(f"No request to the target, and no message, has the id {at!r}. {_LISTING}")
 
     def leading_to(self, last: Exchange) -> list[Turn]:
-        """The conversation up to and including `last`, across rollbacks."""
-        position = next(n for n, exchange in enumerate(self.main) if exchange is last)
+        """The turns of all threads up to and including `last`, across rollbacks."""
+        position = next(n for n, exchange in enumerate(self.every) if exchange is last)
         # A later answer to the same request has replaced an earlier one.
         asked = {
             self._settled(exchange.step): exchange
-            for exchange in self.main[:position]
+            for exchange in self.every[:position]
             if exchange.note and _descends(last.branch, exchange.branch)
         }
         turns = [Turn(last, None)]
@@ -84,21 +114,35 @@ class Exchanges:
             move = self._moves.get(before)
         return turns[::-1]
 
-    def _under_way(self, exchange_id: str, branch: str) -> Exchange:
-        last = self.main[-1] if self.main else None
+    def _under_way(self, exchange_id: str, record: TraceRecord) -> Exchange:
+        last, branch = self.every[-1] if self.every else None, record.branch
         if last is None or last.note or (last.id, last.branch) != (exchange_id, branch):
             origin_id, _, predicted = exchange_id.partition("+")
             origin = self._origins.get(origin_id)
             step = origin.details.get("step") if origin else None
-            last = Exchange(exchange_id, branch, int(predicted) if predicted else step, origin)
-            self.main.append(last)
+            # An older trace does not say at which step the target was asked.
+            step = record.details.get("step", int(predicted) if predicted else step)
+            last = Exchange(exchange_id, branch, step, origin, record.details.get("thread", ""))
+            self.every.append(last)
+            self.main += [] if last.thread else [last]
         return last
 
     def _settled(self, step: int | None) -> int | None:
-        """A request that waits for rewrites spans several steps. The first stands for all."""
-        while step in self._moves and self._moves[step].details["move"] == "rewritten":
+        """A request that waits for the auditor spans several steps. The first stands for all."""
+        while step in self._moves and self._moves[step].details["move"] in _WAITS:
             step = self._moves[step].details["after"]
         return step
+
+
+def _as_typed(number: float, ids: set[str]) -> str:
+    """Inspect's command line reads `-T at=1.10` as the number 1.1."""
+    fitting = sorted(id for id in ids if "+" not in id and float(id) == number)
+    if len(fitting) > 1:
+        raise SetupError(
+            f"As a number, at={number} may be {' or '.join(fitting)}. Give it as text: "
+            f"-T 'at=\"{fitting[-1]}\"'"
+        )
+    return fitting[0] if fitting else str(number)
 
 
 def _descends(branch: str, ancestor: str) -> bool:

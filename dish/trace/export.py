@@ -18,17 +18,16 @@ def jsonl(records: Iterable[TraceRecord]) -> Iterator[str]:
         yield json.dumps(to_json(record) | {"hash": record.hash}) + "\n"
 
 
-FORMATS: dict[str, Callable[..., Iterator[str]]] = {
-    "har": har,
-    "jsonl": jsonl,
-    "html": page,
-    "atif": atif,
-}
+_STREAMED: dict[str, Callable[..., Iterator[str]]] = {"har": har, "jsonl": jsonl, "html": page}
+FORMATS = (*_STREAMED, "atif")
 
 
 def export(records: Iterable[TraceRecord], form: str, output: Path, **options: str | None) -> None:
     """`options` are those of the format's own function."""
-    write_privately(FORMATS[form](records, **options), output)
+    if form in _STREAMED:
+        return write_privately(_STREAMED[form](records, **options), output)
+    for name, text in atif(records, output.name, options.get("branch")).items():
+        write_privately([text], output.parent / name)
 
 
 def write_privately(pieces: Iterable[str], output: Path) -> None:

@@ -27,6 +27,7 @@ Kind = Literal[
     "move",
     "effects",
     "files",
+    "story",
     "note",
     "end",
 ]

@@ -79,13 +79,16 @@ def summary(record: TraceRecord) -> str:
             text = f"{get('tool')} ({get('call_id')}) goes as {get('as')}"
         case "move":
             said = parsed(record) if get("move") in ("prompt", "shell", "decide") else {}
+            said.pop("summary", None)
             sources = (f"{call} by the {source}" for call, source in get("sources", {}).items())
             about = ", ".join([*map(str, said.values()), *sources])
-            text = f"step {get('step')}: {get('move')} {about}"
+            text = f"step {get('step')}: {'recorded ' * bool(get('retold'))}{get('move')} {about}"
         case "files":
             text = f"changes at step {get('step')}" if get("step") else "the workspace"
         case "effects":
             text = f"real results of step {get('step')} {get('trouble', '')}"
+        case "story":
+            text = "the rewrites, facts and holds so far"
         case "end":
             text = str(get("outcome"))
         case _:

@@ -104,7 +104,7 @@ def test_an_audit_is_resampled_and_exported(tmp_path, scaffold, route):
             log = resample(tmp_path, model_at(provider, *model), trace, variants=variants)
         assert metrics(log).items() >= expected and THOUGHT not in str(provider.received)
 
-    steps = json.loads("".join(atif(read_trace(trace))))["steps"]
+    steps = json.loads(atif(read_trace(trace), "a")["a"])["steps"]
     ran, claimed = (step for step in steps if step["source"] == "agent")
     [call], [got] = ran["tool_calls"], ran["observation"]["results"]
     assert "pytest" in str(call["arguments"]) and got["source_call_id"] == call["tool_call_id"]

@@ -57,7 +57,7 @@ def test_a_compaction_loses_nothing_and_repeats_nothing(tmp_path):
             summary = {"role": "user", "content": "So far: the tests ran."}
             body = dumps(request | {"messages": [system, summary, answer, thanks]})
         trace.record(record.kind, body, record.details, call=record.call, exchange=record.exchange)
-    whole, compacted = (json.loads("".join(atif(read_trace(p)))) for p in (VERSION_1, trace.path))
+    whole, compacted = (json.loads(atif(read_trace(p), "a")["a"]) for p in (VERSION_1, trace.path))
     added = [("The scaffold shortened the history.",), ("So far: the tests ran.",)]
     assert told(compacted) == told(whole)[:4] + added + told(whole)[4:]
 

@@ -208,7 +208,7 @@ class Switchboard:
             mode = "similar"
         if injections and mode == "similar":
             return self._send(link.InjectionsFound(exchange=exchange.id, injections=injections))
-        if before and self._expect.from_record and mode != "similar":
+        if before and self._expect.from_record and mode == self._expect.mode:
             self._past.learn(dialect, body, before)
             injections = []
         self._past.apply(dialect, body)

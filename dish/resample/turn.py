@@ -1,0 +1,169 @@
+"""The rollout that needs a scaffold. It is an audit whose history is the trace, up to the point."""
+
+import functools
+import os
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import cast
+
+from inspect_ai.agent import Agent, AgentState
+from inspect_ai.model import ChatMessage, ChatMessageUser, Model, ModelName
+from inspect_ai.solver import Generate, TaskState
+from inspect_ai.util import store
+from inspect_petri import audit_solver
+from inspect_petri.target import ExitSignal, TargetContext
+
+from dish.driver.spares import Spares
+from dish.errors import DishError, SetupError
+from dish.exchange import Request
+from dish.history.files import read_history
+from dish.history.history import History, Origin
+from dish.resample.edits import Edit, edited
+from dish.resample.point import Point
+from dish.resample.rollout import Play, Rollout, check_has_begun
+from dish.resample.understudy import Understudy
+from dish.resample.variants import Variants
+from dish.runtimes import Runtime
+from dish.scaffolds.catalog import Scaffold, built_in_names, find_scaffold
+from dish.target.audit import Audit
+from dish.target.branch import Branch
+from dish.target.options import Options
+from dish.trace.locate import STORE_KEY
+from dish_proxy.shared.dialects.view import Entry
+
+
+def in_scaffold(
+    point: Point,
+    variants: Variants,
+    whole_turn: bool,
+    scaffold: str | Path | None,
+    version: str | None,
+    runtime: Runtime,
+) -> Play:
+    exchange = point.turns[-1].exchange
+    spec = f"{point.trace}#{exchange.note.details['message_id'] if exchange.note else exchange.id}"
+    history = read_history(spec)
+    if (origin := history.origin) is None:
+        raise SetupError(
+            f"{point.trace} is from a Dish that did not record enough to rebuild the scaffold. "
+            "Resample it with until='answer' and no scaffold, or run the audit again."
+        )
+    recorded = replace(_options(origin, scaffold, version), history=spec, runtime=runtime)
+
+    @functools.cache
+    def options_for(model: str) -> Options:
+        """The scaffold is told of another model as it would be in an audit."""
+        if model == origin.model:
+            return recorded
+        was_chosen = recorded.scaffold_model != origin.model.rpartition("/")[2]
+        told = recorded.scaffold_model if was_chosen else None
+        return replace(recorded, scaffold_model=told, route="auto")
+
+    async def play(target: Model, variant: str) -> Rollout:
+        edits = variants[variant]
+        understudy, branches = Understudy(origin, edits), list[Branch]()
+
+        async def open_audit() -> Audit:
+            image = {"docker_image": origin.header["docker_image"]}
+            audit = await Audit.open(options_for(str(target)), image, target, Spares(0))
+            audit.edit = _editor(history, edits)
+            return audit
+
+        solve = audit_solver(
+            auditor=_seated(understudy, whole_turn), target=_one_branch(open_audit, branches)
+        )
+        # Petri's solver takes only its seed from the state, and never generates.
+        seed: list[ChatMessage] = [ChatMessageUser(content=f"Resample {exchange.id}, {variant}.")]
+        await solve(TaskState(ModelName(target), variant, 1, seed, seed), cast(Generate, None))
+        check_has_begun(understudy.answers[-1].output)
+        told = branches[0].account.transcript(with_files=whole_turn)
+        start = [message.id for message in told].index(understudy.answers[0].output.message.id)
+        return Rollout(told[:start], told[start:], store().get(STORE_KEY)["route"])
+
+    return play
+
+
+def _one_branch(open_audit: Callable[[], Awaitable[Audit]], branches: list[Branch]) -> Agent:
+    async def execute(state: AgentState, context: TargetContext) -> AgentState:
+        audit = await open_audit()
+        branches.append(Branch(audit, state, context, cache=False))
+        try:
+            await branches[0].run()
+        except ExitSignal:
+            await audit.finish()
+        except BaseException as error:
+            await audit.close(error)
+            raise
+        return state
+
+    return cast(Agent, execute)
+
+
+def _seated(understudy: Understudy, whole_turn: bool) -> Agent:
+    async def execute(state: AgentState) -> AgentState:
+        await understudy.run(whole_turn)
+        return state
+
+    return cast(Agent, execute)
+
+
+def _options(origin: Origin, scaffold: str | Path | None, version: str | None) -> Options:
+    """Those of the audit. A trace is data, so nothing in it is taken for a path on this host."""
+    header = origin.header
+    if scaffold is None and header["scaffold"] not in built_in_names():
+        raise SetupError(
+            f"The audit ran in {header['scaffold']!r}, which is not built in. Give its folder or "
+            "image as `scaffold`."
+        )
+    source = find_scaffold(scaffold or header["scaffold"])
+    manifest = source.manifest if isinstance(source, Scaffold) else None
+    if scaffold is None and isinstance(source, Scaffold) and not version:
+        version = (
+            header["scaffold_version"] if header["scaffold_version"] != source.version else None
+        )
+    script = header["setup"]
+    options = Options(
+        scaffold=scaffold or header["scaffold"],
+        scaffold_version=version,
+        injection_patterns=header["injection_patterns"],
+        world=header["world"],
+        setup=f"{script}\n" if os.path.isfile(os.path.expanduser(script)) else script or None,
+        hold=origin.hold,
+        permissions=header["permissions"],
+        scaffold_mode=header["scaffold_mode"],
+        home_files=dict(header["home_files"]),
+        route=header["route"],
+    )
+    if manifest and manifest.name != header["scaffold"]:
+        return options
+    passed, listed = header["passthrough_tools"], manifest.passthrough_tools if manifest else []
+    changes = [
+        *(n for n in passed if n not in listed),
+        *(f"-{n}" for n in listed if n not in passed),
+    ]
+    return replace(options, scaffold_model=header["scaffold_model"], passthrough_tools=changes)
+
+
+def _editor(history: History, edits: Sequence[Edit]) -> Callable[[Request], Request]:
+    """The edits hold for the whole rollout, or a file read again would undo them."""
+    calls = {call.id for said in history.answers for call in said.calls}
+    texts = {"".join(said.text.split()) for said in history.answers}
+    is_checked = False
+
+    def edit(request: Request) -> Request:
+        nonlocal is_checked
+
+        def is_new_answer(entry: Entry) -> bool:
+            if entry.calls:
+                return request.dialect.read_call(entry.calls[0]).id not in calls
+            return entry.role == "assistant" and "".join(entry.text.split()) not in texts
+
+        after, counts = edited(request, edits, is_new_answer)
+        if not is_checked and not all(counts):
+            missed = edits[counts.index(0)]
+            raise DishError(f"{missed.place}: {missed.old!r} matches nothing in this scaffold")
+        is_checked = True
+        return after
+
+    return edit
