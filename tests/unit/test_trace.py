@@ -112,7 +112,8 @@ def test_control_characters_never_reach_the_terminal(trace):
 def test_version_1_still_reads():
     found = list(read_trace(VERSION_1))
     assert found[0].details["version"] == 1 and found[0].details["scaffold"] == "toy"
-    assert {r.kind for r in found} >= set(records.Kind.__args__) - {"unrouted"}
+    added_since = {"effects", "files", "story"}
+    assert {r.kind for r in found} == set(records.Kind.__args__) - {"unrouted"} - added_since
     assert {r.call for r in found} == {None, "main", "side", "replay"}
     assert {r.branch for r in found} == {"", "0"}
 
