@@ -77,7 +77,7 @@ def _record(row: str, name: str, number: int, is_last: bool) -> Json:
         )
     links = (record.get("uuid"), record.get("parentUuid"), dig(record, "message", "id"))
     is_sound = all(isinstance(link, str | None) for link in links)
-    if record["type"] in _ROLES or dig(record, "message", "role") in _ROLES:
+    if record["type"] in _ROLES or (links[0] and dig(record, "message", "role") in _ROLES):
         content = dig(record, "message", "content")
         is_typed = record["type"] == "user" and isinstance(content, str)
         is_sound &= (
