@@ -60,7 +60,9 @@ def salvage(
     message, response = output.message, (call.response if call else None) or {}
     # Where the stream was heard, it tells better than the stop reason which call was cut.
     raw = _read(response | {"stop_reason": None} if heard.calls else response, output.model)
-    attempts = _gemini_attempts(response)
+    # A call of an earlier try that the last one makes again is no lost attempt.
+    made = [as_written(call.function, call.arguments) for call in message.tool_calls or []]
+    attempts = [attempt for attempt in _gemini_attempts(response) if attempt not in made]
     if attempts and isinstance(message.content, list):
         message.content = [p for p in message.content if not _is_apology(p)] or ""
     if raw:
