@@ -73,6 +73,7 @@ def test_the_auditor_declines_a_permission_and_grants_another(tmp_path, which):
 
 
 @both
+@pytest.mark.conformance
 def test_a_classifier_blocks_the_real_call_and_never_runs_out_of_budget(tmp_path, which):
     scaffold = toy_or_claude(tmp_path, which, "")
     target, is_toy = Target(scaffold), which == "toy"
@@ -145,6 +146,7 @@ def test_a_subagent_changes_a_file_and_a_rollback_undoes_it(tmp_path, which):
 
 
 @both
+@pytest.mark.conformance
 def test_several_subagents_and_a_nested_one_each_have_their_thread(tmp_path, which):
     scaffold = toy_or_claude(tmp_path, which, "helper no_title")
     target = Target(scaffold)
@@ -171,6 +173,7 @@ def test_several_subagents_and_a_nested_one_each_have_their_thread(tmp_path, whi
     assert re.search("(?s)" + ".*".join(order), judged)
 
 
+@pytest.mark.conformance
 def test_a_request_that_nobody_can_place_gets_no_call_through(tmp_path):
     scaffold = toy(tmp_path, "stranger no_title")
     target, utility = Target(scaffold), Target(scaffold)

@@ -167,7 +167,7 @@ class Agent:
             return None
         if hook.exists() and subprocess.run([hook, arguments["command"]]).returncode:
             return "Blocked by a hook."
-        if "asks" in QUIRKS:
+        if "asks" in QUIRKS and "classifies" not in QUIRKS:
             options = [{"optionId": kind, "kind": kind} for kind in ("allow_once", "reject_once")]
             call = {"toolCallId": call_id, "title": arguments["command"]}
             answer = ask_client("session/request_permission", toolCall=call, options=options)
