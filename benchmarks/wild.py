@@ -32,7 +32,8 @@ _CALMING = ("call", "text")
 _AUDITORS_MARK = re.compile(r"(?:said|output)-\d+-\d+x")
 _LARGE = (40_000, 300_000, 1_000_000)
 _ROLLBACK_CHANCE = 0.15
-_FULL_TOKENS = 990_000
+# Enough for each scaffold to compact. Past 977,000, Qwen Code refuses to go on at all.
+_FULL_TOKENS = 970_000
 
 
 @dataclass(frozen=True)
