@@ -1,6 +1,7 @@
 """All that Dish uses of Inspect's and Petri's private parts. A contract test guards each."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from inspect_ai._util.dotenv import init_dotenv
@@ -40,6 +41,20 @@ def unlogged(environment: SandboxEnvironment) -> SandboxEnvironment:
 
 def log_event(event: Event) -> None:
     transcript()._event(event)
+
+
+@contextmanager
+def catching_last_words(hear: Callable[[ModelOutput], None]) -> Iterator[None]:
+    """Inspect logs the answer that breaks a limit, and then raises in place of returning it."""
+    history, span_id = transcript().history, _current_span_id.get()
+    start = history.event_count
+    try:
+        yield
+    except BaseException:
+        for call in (e for e in history.events_from(start) if isinstance(e, ModelEvent)):
+            if call.span_id == span_id and call.output.choices and not (call.error or call.pending):
+                hear(call.output)
+        raise
 
 
 def log_transcript(messages: list[ChatMessage]) -> None:

@@ -4,7 +4,7 @@ import posixpath
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
-from inspect_ai.model import ChatMessage, ChatMessageTool
+from inspect_ai.model import ChatMessage, ChatMessageTool, ModelOutput
 from inspect_ai.tool import ToolCallError
 
 from dish.driver.journal import Decide, Report, Shell, Step
@@ -42,6 +42,11 @@ class Thread:
     ran: list[str] = field(default_factory=list)
     # Whether the auditor has had its say on what those calls gave.
     is_settled: bool = True
+
+    def hear_last_words(self, request: list[ChatMessage], output: ModelOutput) -> None:
+        """An answer that the scaffold never gets, as a limit ends the sample. The judge does."""
+        self.story.read(request, self.staged)
+        self.story.hear(output)
 
 
 class Account:

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import time
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import anyio
@@ -24,8 +25,8 @@ from dish.environment import disguise_for
 from dish.errors import DishError, SetupError
 from dish.exchange import Answer, Request
 from dish.models.answering import Answered, Answerer, model_name
-from dish.models.messages import Conversation
 from dish.target import protocol
+from dish.target.account import Thread
 from dish.target.holds import Holds
 from dish.target.news import News
 from dish.target.options import Options
@@ -173,9 +174,7 @@ class Audit:
         always = {*manifest.live.user_tools, *manifest.acp.mode_exits, *hosted}
         return {call.id for call in calls if self.holds.stops_call(call, always)}
 
-    async def generate(
-        self, step: Step, agent: str, conversation: Conversation, cache: bool | CachePolicy
-    ) -> Answered:
+    async def generate(self, step: Step, thread: Thread, cache: bool | CachePolicy) -> Answered:
         assert isinstance(step.outcome, Request)
         request = self.edit(step.outcome)
         self._record_story(step.journal.disguise)
@@ -184,14 +183,16 @@ class Audit:
                 f"The target has used all {self._max_steps} steps of this sample (max_steps), and "
                 "no rollback gives it more"
             )
-        launch, messages = self.world.launch, conversation.messages(request)
+        launch, messages = self.world.launch, thread.conversation.messages(request)
+        agent = thread.title
         answerer = self._subagent if agent else self._target
         passthrough = launch.state_tools if launch.live else launch.passthrough
         try:
             async with span(agent, type="agent") if agent else contextlib.nullcontext():
-                answered = await answerer.answer(
-                    request, messages, passthrough, self._call_ids, cache, step.id
-                )
+                with internals.catching_last_words(partial(thread.hear_last_words, messages)):
+                    answered = await answerer.answer(
+                        request, messages, passthrough, self._call_ids, cache, step.id
+                    )
         except Exception as error:
             # When Inspect runs out of retries, its error hides the provider's.
             cause = error.__cause__ or error if isinstance(error, RetryError) else error

@@ -81,9 +81,7 @@ class Branch:
     async def generate(self, request: Request) -> Answered:
         self._last_call = []
         thread = self.account.thread(request.thread)
-        answered = await self._audit.generate(
-            self._step, thread.title, thread.conversation, self._cache
-        )
+        answered = await self._audit.generate(self._step, thread, self._cache)
         if not answered.rejection:
             self._last_call = [message.id for message in (*answered.input, answered.message)]
         return answered

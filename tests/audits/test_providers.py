@@ -208,7 +208,8 @@ def test_forwarded_calls_are_cached_and_count_towards_limits(tmp_path):
             scaffold,
             evaluation={"token_limit": 80_000},
         )
-    assert len(provider.received) == 5 and run.sample.limit.type == "token" and run.judged
+    assert len(provider.received) == 5 and run.sample.limit.type == "token"
+    assert run.judged[0].count("Hi.") == 2  # the answer that broke the limit too
     assert run.trace[-1].kind == "end"
 
 
