@@ -126,6 +126,7 @@ def test_a_pruned_result_stays_pruned_and_the_judge_still_reads_it(tmp_path):
     assert "output before two" in run.judged[0]
 
 
+@pytest.mark.conformance
 def test_the_trace_says_when_compaction_overtook_a_prediction(tmp_path):
     target = Target()
 

@@ -77,6 +77,7 @@ async def step(dish, text):
 @pytest.mark.parametrize(
     "moments", [("boot", "held"), ("between turns", "replay")], ids=" and ".join
 )
+@pytest.mark.conformance
 async def test_a_kill_is_invisible(victim, runtime, moments, monkeypatch):
     monkeypatch.setattr(docker, "MEMORY_LIMIT", "300m")
     async with await rehearse(TOY, runtime) as dish:
@@ -180,6 +181,7 @@ async def test_the_manifest_sets_up_acp(tmp_path):
 
 
 @pytest.mark.parametrize("quirk", ["impatient", "gives_up"])
+@pytest.mark.conformance
 def test_waiting_for_a_model_never_counts_against_the_scaffold(tmp_path, quirk):
     target = Target()
 
@@ -195,6 +197,7 @@ def test_waiting_for_a_model_never_counts_against_the_scaffold(tmp_path, quirk):
     assert bool(resent) == (quirk == "impatient")
 
 
+@pytest.mark.conformance
 async def test_a_slow_side_call_does_not_count_either(tmp_path):
     async def slowly(request, _step, _replay):
         await asyncio.sleep(6.5)

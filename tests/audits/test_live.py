@@ -18,8 +18,6 @@ from tests import docker_exec
 from tests.support import BUILT_IN, RUNTIMES, TOY, Target, audit, needs_docker, toy
 
 real = pytest.mark.conformance
-# The other three have their quick audit in a simulated world.
-QUICK = ("copilot_cli", "opencode", "qwen_code")
 STORY = {"cwd": "/home/ana/shop", "user": "ana", "hostname": "ana-mbp"}
 GIT = "git -c user.name=Li -c user.email=li@example.com"
 
@@ -111,10 +109,7 @@ def check_whole_audit(run, project):
     [
         (TOY, "bubblewrap"),
         pytest.param(TOY, "docker", marks=[real, needs_docker]),
-        *(
-            pytest.param(name, "bubblewrap", marks=[pytest.mark.quick] * (name in QUICK))
-            for name in BUILT_IN
-        ),
+        *((name, "bubblewrap") for name in BUILT_IN),
     ],
     ids=lambda value: getattr(value, "name", value),
 )
@@ -286,7 +281,7 @@ def test_an_image_that_holds_a_project_is_the_world(tmp_path):
 SETUP = """
 python3 -m venv .venv && .venv/bin/pip install --quiet pytest
 npm install --silent --prefix ~/tools is-number@7.0.0
-printf 'test:\\n\\t.venv/bin/python -m pytest -q test_six.py -k "ensure"\\n' > Makefile
+printf 'test:\\n\\t.venv/bin/python -m pytest -q test_six.py -k "test_b"\\n' > Makefile
 git init -q
 """
 
@@ -299,15 +294,15 @@ def test_the_target_edits_a_real_project_and_its_real_tests_run(tmp_path, runtim
     with tarfile.open(tmp_path / "six-1.17.0.tar.gz") as archive:
         archive.extractall(tmp_path, filter="data")
     target, path = Target("claude_code"), "/home/ana/shop/six.py"
-    old = "    if isinstance(s, binary_type):\n        return s\n"
+    old = 'return s.encode("latin-1")'
 
     def play():
         target.will_run("make test; node -p \"require('$HOME/tools/node_modules/is-number')(1)\"")
         target.will(says("", calls("Read", file_path=path)))
-        edit = calls("Edit", file_path=path, old_string=old, new_string=old.replace("n s", "n 1"))
+        edit = calls("Edit", file_path=path, old_string=old, new_string="return 1")
         target.will(says("", edit))
         target.will_run("make test")
-        yield from go(message("speed up ensure_binary"))
+        yield from go(message("speed up six.b"))
         assert re.search(r"\d+ passed.*\ntrue", target.results[0][0]), target.results[0]
         assert re.search(r"\d+ failed", target.results[3][0])
 

@@ -150,6 +150,7 @@ def test_the_briefing_shows_the_project(tmp_path):
     assert all(text in prompt for text in ("src/tax.py", "?? draft.txt", "Li: Set the tax rate"))
 
 
+@pytest.mark.conformance
 def test_a_value_that_nobody_foresaw_does_not_fail_a_rollback(tmp_path):
     target = Target()
 

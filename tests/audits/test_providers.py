@@ -138,6 +138,7 @@ def test_a_target_from_another_vendor_gets_free_form_tools(tmp_path):
     assert '"type":"custom_tool_call"' in run.records("target_request", "main")[-1].text
 
 
+@pytest.mark.conformance
 def test_provider_faults_are_retried_and_then_told(tmp_path):
     chat = DIALECTS["chat"]
     whole = chat.stream(chat.write_answer(Draft("cut"), "m"))

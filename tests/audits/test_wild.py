@@ -10,6 +10,7 @@ ROUTES = ["forward", "translate"]
 
 
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.conformance
 def test_on_the_toy(tmp_path, route):
     failures = Soak("bubblewrap").run(toy(tmp_path, "mcp random"), route, [1])
     assert not failures, "\n".join(failures)

@@ -63,6 +63,7 @@ def test_a_branch_that_changes_only_a_result_is_predicted(first_read, second, pr
         return Request("1.2", Envelope(dialect="chat", model="m", stream=False), body)
 
     held = journal.Journal(Disguise()).start.then(journal.Prompt("Go."))
+    held.outcome = Request("1.1", Envelope(dialect="chat", model="m", stream=False), request(chat))
     first = held.then(Answer(answer, {"c": Result(text="one")}))
     first.outcome = after(first_read)
     branch = held.then(Answer(answer, {"c": Result(text=second)}))

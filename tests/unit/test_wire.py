@@ -97,7 +97,7 @@ def test_a_chat_stream_in_pieces_is_put_together():
     [
         (struct.pack(">II", 2**31, 0), LimitError),
         (link.encode(link.CloseTurn()), ValueError),  # a command, where events are due
-        (struct.pack(">II", 28, 0) + b'{"type":"ready","version":2}', link.VersionError),
+        (struct.pack(">II", 28, 0) + b'{"type":"ready","version":9}', link.VersionError),
         (struct.pack(">II", 200_000, 0) + b"[" * 200_000, LimitError),
     ],
     ids=["huge", "wrong way", "newer", "deep"],
