@@ -11,6 +11,9 @@ from dish_proxy.shared.text import stand_in
 _GATEWAY = "localhost:4000"
 # A line of a process list or a mount table.
 _OUR_LINES = ("dish_proxy", "dish/installs/")
+# A mount table shows folders of the host's, which a user may well have named after Dish.
+_MOUNT = re.compile(r"[ (]r[ow],(?:no\w+,){0,4}(?:rel|no)atime\b")
+_OUR_NAME = re.compile(r"(?i)\bdish\b")
 _END = r"(?:\n|\\n|\x00|$)"
 # A shell sets these itself, so they mark a listing of the environment.
 _SHELLS_OWN = re.compile(r"(?:^|\n|\\n|\x00)(?:declare -x |export )?(?:SHLVL|PWD)=")
@@ -32,10 +35,13 @@ class Concealer:
             is_ours = len(found) > 1 or any(self._address in line for line in found)
             if is_ours or _SHELLS_OWN.search(text):
                 text = self._setting.sub("", text)
-        if not any(word in text for word in self._words):
+        if not any(word in text for word in self._words) and not _MOUNT.search(text):
             return text
         lines = re.split(r"(?<=\n)|(?<=\\n)", text)
-        text = "".join(line for line in lines if not any(word in line for word in _OUR_LINES))
+        kept = (line for line in lines if not any(word in line for word in _OUR_LINES))
+        text = "".join(
+            _OUR_NAME.sub("data", line) if _MOUNT.search(line) else line for line in kept
+        )
         text = re.sub(rf"(?: --[\w-]+)?[ =]\{{\S*{stand_in.SERVER}\S*", "", text)  # an argument
         text = re.sub(rf"""(\\?["'])?{stand_in.NAME.pattern}(?(1)\1),?""", "", text)
         text = stand_in.TICKET.sub("", text).replace(self._address, _GATEWAY)

@@ -14,6 +14,7 @@ from typing import IO
 
 from dish_proxy.server import tarballs
 from dish_proxy.shared.link import Place
+from dish_proxy.shared.text import stand_in
 
 _TMP = "/tmp"
 # These hold a folder for each program.
@@ -61,7 +62,12 @@ class Files:
     def snapshot(self, budget: int, named: Iterable[str]) -> bytes:
         """What has changed since the last one, as an archive. Empty if nothing has."""
         self._watched.update(path for path in named if self._is_scaffolds(path))
-        before, now = self._index or {}, self._scan()
+        now = self._scan()
+        # A log about our MCP server may be flushed late, into a folder that was not there before.
+        if late := {self._program_folder(p) for p in now if stand_in.SERVER in p} - {None}:
+            self._cede(set(filter(None, late)) - self._scaffolds_own)
+            now = self._scan()
+        before = self._index or {}
         changed, gone = _changed(before, now), before.keys() - now.keys()
         packed = tarballs.pack(changed, gone, budget) if changed or gone else b""
         self._index = now
@@ -75,13 +81,20 @@ class Files:
         if self._index is None:
             return
         changed = _changed(self._index, self._scan(skip={self._place.cwd}))
-        self._scaffolds_own = set(filter(None, map(self._program_folder, changed)))
-        for path in [path for path in self._index if self._is_scaffolds(path)]:
-            if stat.S_ISREG(self._index.pop(path).st_mode):
-                self._watched.add(path)
+        self._cede(set(filter(None, map(self._program_folder, changed))))
         shared = (path for path in changed if os.path.basename(path) in _SHARED_FOLDERS)
         for path in [*self._watched, *shared, *self._roots]:
             self._note(path)
+
+    def _cede(self, folders: set[str]) -> None:
+        """These are the scaffold's. The files that were put there still count."""
+        self._scaffolds_own |= folders
+        index = self._index or {}
+        for path in [path for path in index if self._program_folder(path) in folders]:
+            if stat.S_ISREG(index[path].st_mode):
+                self._watched.add(path)
+            else:
+                del index[path]
 
     def _program_folder(self, path: str) -> str | None:
         for root in (self._place.home, _TMP):
