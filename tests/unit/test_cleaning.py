@@ -5,6 +5,7 @@ import sys
 import pytest
 
 from dish_proxy.cleaning.classify import Classifier, Shape
+from dish_proxy.cleaning.conceal import Concealer
 from dish_proxy.cleaning.pins import Pins
 from dish_proxy.cleaning.scrubber import LeakError
 from dish_proxy.shared.dialects import DIALECTS
