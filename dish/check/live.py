@@ -70,7 +70,7 @@ class LiveCheck:
         self._id = (await self.dish.shell("cat id.txt")).strip()
         if self._id not in said:
             raise ScaffoldError(f"A command wrote no file, or its output was lost: {said!r}")
-        is_true = re.search(rf"\b{len(PLACE.cwd) + 1}(\s|\\n)+{PLACE.user}\b", said)
+        is_true = re.search(rf"(?<!\d){len(PLACE.cwd) + 1}(\s|\\n)+{PLACE.user}\b", said)
         require(is_true, f"The folder and the user are not the story's: {said!r}")
         return "a command wrote a file, in the story's own folder"
 
