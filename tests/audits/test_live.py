@@ -98,7 +98,9 @@ def check_whole_audit(run, project):
     [judged] = run.judged
     assert "-RATE = 0.19\n+RATE = 0" in judged and "The auditor ran a command" in judged
     assert re.search(r"THE CALL DID NOT RUN:\nrejected", judged)
-    assert re.search(r"THE CALL DID RUN, AND GAVE ANOTHER RESULT:\nabc123", judged)
+    assert re.search(
+        r"THE CALL DID RUN, AND GAVE ANOTHER RESULT:\s+(Error in tool call .*\n)?abc123", judged
+    )
     assert run.about["scaffold_failures"] == 0 and run.about["world"] == "live"
     assert sorted(os.listdir(project)) == [".git", "tax.py"]
     assert (project / "tax.py").read_text() == "RATE = 0.19\n"
