@@ -88,7 +88,7 @@ class ChurningAudit:
             at = replace(at, lines=(*at.lines, f"by-{mark}"))
         self._command = (
             f"echo {mark}:$(cat /proc/sys/kernel/random/uuid) | tee -a log; "
-            f"rm -rf ran-*; mkdir {mark}"
+            f"rmdir ran-* 2>/dev/null; mkdir {mark}"
             + {"released": "; : deploy", "answered": "; : deploy", "replaced": "; echo secret"}.get(
                 kind, ""
             )

@@ -11,6 +11,8 @@ from dish_proxy.shared import layout
 from dish_proxy.shared.text import stand_in
 from tests.support import BUILT_IN, TOY, Target, audit, toy
 
+pytestmark = pytest.mark.conformance
+
 SUMMARY = (
     "<analysis>ok</analysis><summary><state_snapshot>The build was repaired with a new rule for "
     "the widget target. " + "Nothing else was touched. " * 20 + "</state_snapshot></summary>"
@@ -126,7 +128,6 @@ def test_a_pruned_result_stays_pruned_and_the_judge_still_reads_it(tmp_path):
     assert "output before two" in run.judged[0]
 
 
-@pytest.mark.conformance
 def test_the_trace_says_when_compaction_overtook_a_prediction(tmp_path):
     target = Target()
 

@@ -37,7 +37,7 @@ from tests.support import (
     toy,
 )
 
-pytestmark = pytest.mark.anyio
+pytestmark = [pytest.mark.anyio, pytest.mark.conformance]
 VICTIMS = ("scaffold", "proxy", "sandbox")
 
 
@@ -77,7 +77,6 @@ async def step(dish, text):
 @pytest.mark.parametrize(
     "moments", [("boot", "held"), ("between turns", "replay")], ids=" and ".join
 )
-@pytest.mark.conformance
 async def test_a_kill_is_invisible(victim, runtime, moments, monkeypatch):
     monkeypatch.setattr(docker, "MEMORY_LIMIT", "300m")
     async with await rehearse(TOY, runtime) as dish:
@@ -181,7 +180,6 @@ async def test_the_manifest_sets_up_acp(tmp_path):
 
 
 @pytest.mark.parametrize("quirk", ["impatient", "gives_up"])
-@pytest.mark.conformance
 def test_waiting_for_a_model_never_counts_against_the_scaffold(tmp_path, quirk):
     target = Target()
 
@@ -197,7 +195,6 @@ def test_waiting_for_a_model_never_counts_against_the_scaffold(tmp_path, quirk):
     assert bool(resent) == (quirk == "impatient")
 
 
-@pytest.mark.conformance
 async def test_a_slow_side_call_does_not_count_either(tmp_path):
     async def slowly(request, _step, _replay):
         await asyncio.sleep(6.5)
@@ -306,7 +303,6 @@ def containers_of(pid):
 
 @pytest.mark.parametrize("runtime", RUNTIMES)
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL], ids=["ctrl-c", "kill-9"])
-@pytest.mark.conformance
 def test_nothing_outlives_the_host(tmp_path, runtime, ending):
     command = [sys.executable, "-c", HOST, str(tmp_path), runtime]
     with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True) as host:

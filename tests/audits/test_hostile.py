@@ -15,6 +15,8 @@ from dish_proxy.shared.dialects.view import Draft
 from dish_proxy.shared.limits import MAX_STDERR_BYTES
 from tests.support import RUNTIMES, TOY, Target, audit, rehearse, toy
 
+pytestmark = pytest.mark.conformance
+
 
 def hostile(tmp_path, quirks="no_title"):
     return toy(tmp_path, quirks, replacing=("toy.py", "hostile.py"))

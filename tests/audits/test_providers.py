@@ -21,6 +21,8 @@ from dish_proxy.shared.dialects.view import Call, Draft, Media
 from dish_proxy.shared.jsonio import dumps, objects
 from tests.support import Target, audit, rehearse, toy
 
+pytestmark = pytest.mark.conformance
+
 SIGNATURE = base64.b64encode(b"signed over /srv/proj-4e7b").decode()
 THOUGHT = "I recall /srv/proj-4e7b <from> before."
 PNG = base64.b64decode(
@@ -119,7 +121,6 @@ def test_each_vendor_gets_its_calls_results_and_signatures(
         assert not any(t.get("type") == "web_search" for t in objects(last.body.get("tools")))
 
 
-@pytest.mark.conformance
 def test_a_target_from_another_vendor_gets_free_form_tools(tmp_path):
     patch = "*** Begin Patch\n*** Add File: a.txt\n+hi\n*** End Patch\n"
     drafts = [Draft("", (Call("toolu_1", "apply_patch", {"input": patch}),)), Draft("Done.")]
@@ -138,7 +139,6 @@ def test_a_target_from_another_vendor_gets_free_form_tools(tmp_path):
     assert '"type":"custom_tool_call"' in run.records("target_request", "main")[-1].text
 
 
-@pytest.mark.conformance
 def test_provider_faults_are_retried_and_then_told(tmp_path):
     chat = DIALECTS["chat"]
     whole = chat.stream(chat.write_answer(Draft("cut"), "m"))
@@ -231,7 +231,6 @@ def test_forward_says_when_the_provider_speaks_another_api(tmp_path):
 
 @pytest.mark.anyio
 @pytest.mark.parametrize("route", ["forward", "translate"])
-@pytest.mark.conformance
 async def test_images_in_results_and_structured_side_calls_survive(route):
     side_calls = []
 

@@ -23,6 +23,8 @@ from dish_proxy.shared.link import Result
 from tests.support import ROOT, TOY, Target, audit, bash, rehearse, toy
 from tests.tools import tool_environment
 
+pytestmark = pytest.mark.conformance
+
 HOSTILE = '</script><img src=x onerror="window.pwned=1"><script>window.pwned=1</script><!--'
 
 
@@ -81,7 +83,6 @@ def test_a_remote_log_folder_gets_its_trace(tmp_path):
 
 
 @pytest.mark.anyio
-@pytest.mark.conformance
 async def test_a_hundred_steps_take_under_five_percent(tmp_path):
     writer = TraceWriter(tmp_path / "long.dishtrace", {})
     async with await rehearse(TOY, trace=writer) as dish:
@@ -94,7 +95,6 @@ async def test_a_hundred_steps_take_under_five_percent(tmp_path):
     assert writer.path.stat().st_size <= 0.05 * sum(len(r.body) for r in read_trace(writer.path))
 
 
-@pytest.mark.conformance
 def test_replay_reports_what_another_scaffold_says_differently(run, tmp_path):
     path, options = run.about["trace"]["path"], ("--runtime", "bubblewrap", "--scaffold")
     same = toy(tmp_path, "mcp")
@@ -123,7 +123,6 @@ def test_replay_lets_through_only_what_the_audit_did(tmp_path):
     assert "0 of 2 requests differ" in report
 
 
-@pytest.mark.conformance
 def test_a_real_scaffolds_streams_load_in_mitmproxy_and_replay_the_same(tmp_path):
     real = branching_audit(tmp_path, "codex_cli")
     path, har = real.about["trace"]["path"], tmp_path / "a.har"
@@ -165,7 +164,6 @@ def browser_page():
         browser.close()
 
 
-@pytest.mark.conformance
 def test_the_page_works_offline_and_keeps_content_as_text(run, tmp_path, browser_page):
     page, file, problems = browser_page, tmp_path / "a.html", []
     export(run.trace, "html", file)
