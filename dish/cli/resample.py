@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from dish.cli.models import named_model
 from dish.cli.options import runtime
 from dish.console import printable, say
 from dish.errors import DishError, SetupError
@@ -95,9 +96,9 @@ def resample(
     if output:
         _check_output(output, [source, (task.metadata or {})["trace"], options["variants"]])
     # All first, so that a wrong name or a missing key shows before any model is paid for.
-    models = {spec: _model("--target", spec) for spec in targets}
-    judging = _model("--judge", judge)
-    auditing = _model("--auditor", auditor) if auditor else None
+    models = {spec: named_model("--target", spec, _MAX_RETRIES) for spec in targets}
+    judging = named_model("--judge", judge, _MAX_RETRIES)
+    auditing = named_model("--auditor", auditor, _MAX_RETRIES) if auditor else None
     _conclude(run_and_report(task, models, judging, count, log_dir, output, auditing), max_rate)
 
 
@@ -135,19 +136,6 @@ def _check_output(output: Path, inputs: list[str | None]) -> None:
         raise SetupError(f"{output} is one of the inputs. Choose another file for the page.")
     if not output.parent.is_dir() or not os.access(output.parent, os.W_OK):
         raise SetupError(f"{output} cannot be written. Choose a folder that exists and is yours.")
-
-
-def _model(option: str, spec: str) -> "Model":
-    from inspect_ai.model import GenerateConfig
-
-    from dish import internals
-
-    try:
-        model = internals.model_from_command_line(spec)
-    except Exception as error:  # a missing key or package, a bad name or setting
-        raise SetupError(f"{option} {spec} cannot be used. {error}") from None
-    model.config = GenerateConfig(max_retries=_MAX_RETRIES).merge(model.config)
-    return model
 
 
 def _run(task: "Task", roles: dict[str, Any], count: int, log_dir: str) -> "EvalLog":

@@ -5,11 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dish.errors import SetupError
+from dish.cli.models import named_model
 
 if TYPE_CHECKING:
-    from inspect_ai.model import Model
-
     from dish.check.rows import Row
     from dish.models.answering import Route
     from dish.runtimes.base import Image
@@ -41,19 +39,6 @@ async def run(
     from dish.check.trial import try_target
     from dish.models.answering import model_name
 
-    async with _target(spec) as target:
+    async with named_model("--target", spec, _MAX_RETRIES) as target:
         name = (name or model_name(target)).rpartition("/")[2]
         return name, await try_target(image, name, target, route, show)
-
-
-def _target(spec: str) -> "Model":
-    from inspect_ai.model import GenerateConfig
-
-    from dish import internals
-
-    try:
-        target = internals.model_from_command_line(spec)
-    except Exception as error:  # a missing key or package, a bad name or setting
-        raise SetupError(f"--target {spec} cannot be used. {error}") from None
-    target.config = GenerateConfig(max_retries=_MAX_RETRIES).merge(target.config)
-    return target
