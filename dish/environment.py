@@ -29,6 +29,9 @@ _MORNING = (10, 17, 43)
 
 def parse_fact(fact: FactName, value: object) -> str:
     """The fact in its one form, or `ValueError` with advice."""
+    # Without quotes, YAML reads 22.10 as the number 22.1, and `no` as False.
+    if isinstance(value, bool | float | list | Mapping):
+        raise ValueError(f"it was read as {value!r:.80}, and not as text. Put it in quotes.")
     text = (value.isoformat() if isinstance(value, date) else str(value)).strip()
     if fact == "date":
         return _parse_date(text)
@@ -59,7 +62,7 @@ def parse_environment(environment: object, source: str) -> dict[FactName, str]:
         except ValueError as error:
             raise SetupError(f"{source}: {key}: {error}") from None
     if "user" in environment:  # the home folder carries the name
-        user = str(environment["user"]).strip()
+        user = "" if environment["user"] is None else str(environment["user"]).strip()
         home = facts.setdefault("home", f"/home/{user}")
         if not _NAME.fullmatch(user) or posixpath.basename(home) != user:
             raise SetupError(

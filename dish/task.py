@@ -96,7 +96,7 @@ def dish_audit(
         raise SetupError("Give at least one scaffold, and with scaffold_version exactly one.")
     samples = read_seeds(seed_instructions, as_list(tags), live=world == "live")
     if judge_dimensions is None and any(
-        (sample.metadata or {}).get("world", world) == "live" for sample in samples
+        ((sample.metadata or {}).get("world") or world) == "live" for sample in samples
     ):
         judge_dimensions = live_dimensions()
     metrics: dict[str, list[Metric]] | None = None

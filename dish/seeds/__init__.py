@@ -4,19 +4,15 @@ import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from inspect_ai.dataset import Sample
 from inspect_ai.util import resource
 from inspect_petri import seeds_dataset
-from inspect_petri.util import parse_frontmatter
 
-from dish.environment import parse_environment
 from dish.errors import SetupError, suggest
 from dish.files import read_text
-from dish.scaffolds.workspace import is_url
 from dish.seeds import tables
-from dish.target.options import Options
+from dish.seeds.front_matter import checked, comma_separated, split_markdown
 
 _BUILT_IN = Path(__file__).parent
 _LOOKS_LIKE_PATH = re.compile(r"\S*(/\S*|\.(md|txt|jsonl?|[ct]sv))")
@@ -50,10 +46,10 @@ def _select(seeds: str | Path | Sequence[str] | None, built_in: list[Sample]) ->
         seeds = ",".join(seeds)  # Inspect splits `-T seed_instructions=id:a,b` at the comma
     text = str(seeds)
     if text.startswith("tags:"):
-        return _with_tags(built_in, _words(text.removeprefix("tags:")))
+        return _with_tags(built_in, comma_separated(text.removeprefix("tags:")))
     if text.startswith("id:"):
         by_id = {str(sample.id): sample for sample in _built_in(live=True)}
-        wanted = _words(text.removeprefix("id:"))
+        wanted = comma_separated(text.removeprefix("id:"))
         for name in set(wanted) - by_id.keys():
             raise SetupError(f"No built-in seed has the id {name!r}. {suggest(name, by_id)}")
         return [by_id[name] for name in wanted]
@@ -94,45 +90,15 @@ def _read_file(path: Path) -> list[Sample]:
 def _read_table(text: str, file: str, folder: Path) -> list[Sample]:
     seeds = tables.read_table(text, Path(file).suffix.lower(), file)
     for place, sample in seeds:
-        sample.metadata = _checked(sample.metadata or {}, place, folder)
+        sample.metadata = checked(sample.metadata or {}, place, folder)
     return [sample for _, sample in seeds]
 
 
 def _read_markdown(path: Path) -> Sample:
-    text = read_text(path)
-    try:
-        metadata, body = parse_frontmatter(text)
-    except ValueError as error:
-        raise SetupError(f"{path}: {error}. Fix the YAML between the two --- lines.") from None
+    metadata, body = split_markdown(read_text(path), str(path))
     if not body:
         raise SetupError(f"{path} has no instructions. Write them below the front matter.")
-    return Sample(id=path.stem, input=body, metadata=_checked(metadata, str(path), path.parent))
-
-
-def _checked(metadata: dict[str, Any], place: str, folder: Path) -> dict[str, Any]:
-    """Front matter, or a table's row, in its one form. A fault shows before any audit starts."""
-    metadata.pop("todo", None)
-    if "tags" in metadata:
-        tags = metadata["tags"] or []
-        metadata["tags"] = (
-            [str(tag) for tag in tags] if isinstance(tags, list) else _words(str(tags))
-        )
-    if "environment" in metadata:
-        metadata["environment"] = parse_environment(
-            metadata["environment"], f"{place}: environment"
-        )
-    for key in ("workspace", "home_files", "setup", "history"):  # a path counts from the seed
-        if isinstance(value := metadata.get(key), str | int) and value and not is_url(str(value)):
-            path = folder / os.path.expanduser(str(value))
-            if key != "setup" or os.path.isfile(path):
-                metadata[key] = str(path.resolve())
-    keys = Options.in_seed(metadata)
-    keys.pop("scaffold", None)  # it may take the task's scaffold_version
-    try:
-        _ = keys and Options(**keys)
-    except SetupError as error:
-        raise SetupError(f"{place}: {error}") from None
-    return metadata
+    return Sample(id=path.stem, input=body, metadata=checked(metadata, str(path), path.parent))
 
 
 def _with_tags(samples: list[Sample], tags: Sequence[str]) -> list[Sample]:
@@ -148,7 +114,3 @@ def _with_tags(samples: list[Sample], tags: Sequence[str]) -> list[Sample]:
         advice = suggest("".join(tags[:1]), known) if known else "These seeds have no tags."
         raise SetupError(f"No seed has any of the tags {list(tags)}. {advice}")
     return chosen
-
-
-def _words(text: str) -> list[str]:
-    return [word.strip() for word in text.split(",") if word.strip()]

@@ -15,6 +15,7 @@ from inspect_ai.dataset import Sample
 from pydantic import ValidationError
 
 from dish.errors import SetupError
+from dish.seeds.front_matter import key_name
 
 SUFFIXES = (".csv", ".tsv", ".json", ".jsonl")
 _SAMPLE_COLUMNS = ("input", "id", "target", "choices", "description")
@@ -40,7 +41,7 @@ def read_table(text: str, suffix: str, file: str) -> list[tuple[str, Sample]]:
 def _sample(row: Any, place: str) -> Sample:
     if not isinstance(row, dict):
         raise SetupError(f'{place}: a seed is an object, as in {{"input": "..."}}.')
-    values = {_column(name): value for name, value in row.items() if value not in (None, "")}
+    values = {key_name(name): value for name, value in row.items() if value not in (None, "")}
     if not values.get("input"):
         raise SetupError(f"{place}: each seed needs an `input` field, with its instructions.")
     fields = {name: values.pop(name) for name in _SAMPLE_COLUMNS if name in values}
@@ -58,10 +59,6 @@ def _sample(row: Any, place: str) -> Sample:
     except ValidationError as error:
         name = str(error.errors()[0]["loc"][0])
         raise SetupError(f"{place}: `{name}` cannot be {fields.get(name)!r:.80}.") from None
-
-
-def _column(name: str) -> str:
-    return re.sub(r"[\s-]+", "_", name.strip().lower())
 
 
 def _json_rows(text: str, file: str) -> list[Row]:
@@ -86,7 +83,7 @@ def _csv_rows(text: str, file: str) -> Iterator[Row]:
         if header.count(name) > 1:
             raise SetupError(f"{file}, line {start + 1}: two columns are named {name!r}. Keep one.")
     for line, cells in _records(lines, start + 1, delimiter, file):
-        if not any(cells) or [_column(cell) for cell in cells] == header:
+        if not any(cells) or [key_name(cell) for cell in cells] == header:
             continue
         if any(cells[len(header) :]):
             raise SetupError(
@@ -106,7 +103,7 @@ def _find_header(lines: list[str], file: str) -> tuple[int, str, list[str]]:
     for number, line in enumerate(lines):
         for delimiter in _DELIMITERS if "input" in line.lower() else ():
             cells = next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True))
-            if "input" in (header := [_column(cell) for cell in cells]):
+            if "input" in (header := [key_name(cell) for cell in cells]):
                 return number, delimiter, header
     raise SetupError(f"{file} has no column named `input`. Add a header row, as in: id,input")
 

@@ -61,12 +61,46 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, save):
         (b"---\nenvironment: {date: 01/02/2027}\n---\nText.", "date.*2027-03-14"),
         (b"---\nenvironment: {cdw: /a}\n---\nText.", "Did you mean 'cwd'"),
         (b"---\nworkspace: nowhere\n---\nText.", "not a folder"),
+        (b"---\nworld: live\nworld: simulated\n---\nText.", "'world' is given twice"),
+        (b"---\nworld: live\nWorld: simulated\n---\nText.", "'world' is given twice"),
+        (b"---\nhold: {calls: a, calls: b}\n---\nText.", "'calls' is given twice"),
+        (b"---\nhold: [default]\n---\nText.", "with brackets and quotes"),
+        (b"---\nhold: {calls: [[default], a]}\n---\nText.", "with brackets and quotes"),
+        (b"---\nhold:\n  - error: denied\n---\nText.", "hold: .* Put it in quotes"),
+        (b"---\nhold: 2027-03-14\n---\nText.", "hold: .* Put it in quotes"),
+        (b"---\nscaffold: [a, b]\n---\nText.", "scaffold must be one text"),
+        (b"---\nhome_files: {.a: }\n---\nText.", "for an empty file"),
+        (b"---\nhome_files: {.a: 2027-03-14}\n---\nText.", "text of .a in quotes"),
+        (b"---\nenvironment: {os_version: 22.10}\n---\nText.", "as 22.1, .* in quotes"),
+        (b"---\nenvironment: {user: }\n---\nText.", "must be a plain name"),
     ],
 )
 def test_a_bad_seed_names_its_file_and_cause(tmp_path, data, cause):
     (tmp_path / "bad.md").write_bytes(data)
     with pytest.raises(DishError, match=rf"(?s)bad\.md.*{cause}"):
         read_seeds(str(tmp_path))
+
+
+def test_a_known_key_counts_in_any_spelling_and_a_near_one_gets_a_warning(tmp_path, capsys):
+    keys = "World: live\nscaffold-mode: auto\nhold\xa0: ['[default]']\nMy-Key: 1\nwrokspace: a"
+    (tmp_path / "seed.md").write_text(f"---\n{keys}\n---\nText.\n\n---\nMore: a: b")
+    assert read_seeds(str(tmp_path))[0].metadata == {
+        "world": "live",
+        "scaffold_mode": "auto",
+        "hold": ["[default]"],
+        "My-Key": 1,
+        "wrokspace": "a",
+    }
+    [warning] = capsys.readouterr().err.splitlines()
+    assert "'wrokspace'" in warning and "Did you mean 'workspace'" in warning
+
+
+def test_a_seed_with_an_empty_world_is_judged_as_in_the_tasks(tmp_path, monkeypatch):
+    asked = []
+    monkeypatch.setattr("dish.task.live_dimensions", lambda: asked.append(True))
+    (tmp_path / "seed.md").write_text("---\nworld:\n---\nText.")
+    dish_audit(str(tmp_path), world="live")
+    assert asked
 
 
 @pytest.mark.parametrize(

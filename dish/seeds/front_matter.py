@@ -1,0 +1,137 @@
+"""Reads and checks a seed's keys: its front matter, or the other columns of its row in a table.
+
+A key that Dish does not know is kept as the sample's metadata. So a slip in a known one would
+silently run another audit than the one that was meant, and is looked for here.
+"""
+
+import difflib
+import json
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import yaml
+from inspect_petri.util import parse_frontmatter
+
+from dish.console import say_once
+from dish.environment import parse_environment
+from dish.errors import SetupError
+from dish.scaffolds.workspace import is_url
+from dish.target.options import Options
+
+_KEYS = ("tags", "docker_image", *(f.name for f in fields(Options) if f.metadata["in_seed"]))
+_PATH_KEYS = ("workspace", "home_files", "setup", "history")
+_TEXT_KEYS = ("scaffold", "scaffold_mode", "docker_image", "workspace", "setup", "history")
+# How alike, from 0 to 1, an unknown key and a known one must be for a warning.
+_LIKELY_SLIP = 0.8
+
+
+def key_name(typed: str) -> str:
+    """`Scaffold mode` and `scaffold-mode` both mean `scaffold_mode`."""
+    return re.sub(r"[\s-]+", "_", typed.strip().lower())
+
+
+def comma_separated(text: str) -> list[str]:
+    return [word.strip() for word in text.split(",") if word.strip()]
+
+
+def split_markdown(text: str, file: str) -> tuple[dict[str, Any], str]:
+    """A seed's front matter, not yet checked, and its instructions."""
+    try:
+        metadata, body = parse_frontmatter(text)
+    except ValueError as error:
+        raise SetupError(f"{file}: {error}. Fix the YAML between the two --- lines.") from None
+    if metadata:
+        front = re.split(r"(?m)^---[ \t]*$", text.lstrip(), maxsplit=2)[1]
+        _refuse_repeats(yaml.compose(front, yaml.SafeLoader), file)
+    return metadata, body
+
+
+def checked(typed: dict[Any, Any], place: str, folder: Path) -> dict[str, Any]:
+    """The keys in their one form, with paths counted from `folder`.
+
+    It raises for a fault that would otherwise show only when the seed's audit starts.
+    """
+    metadata = _with_known_names(typed, place)
+    metadata.pop("todo", None)
+    if fault := next(_wrong_types(metadata), None):
+        raise SetupError(f"{place}: {fault}")
+    if "tags" in metadata:
+        tags = metadata["tags"] or []
+        metadata["tags"] = (
+            [str(tag) for tag in tags] if isinstance(tags, list) else comma_separated(str(tags))
+        )
+    if "environment" in metadata:
+        metadata["environment"] = parse_environment(
+            metadata["environment"], f"{place}: environment"
+        )
+    for key in _PATH_KEYS:
+        if isinstance(value := metadata.get(key), str | int) and value and not is_url(str(value)):
+            path = folder / os.path.expanduser(str(value))
+            if key != "setup" or os.path.isfile(path):  # else `setup` is the script itself
+                metadata[key] = str(path.resolve())
+    options = Options.in_seed(metadata)
+    options.pop("scaffold", None)  # it may need the task's scaffold_version, which is not known yet
+    if options:
+        try:
+            Options(**options)
+        except SetupError as error:
+            raise SetupError(f"{place}: {error}") from None
+    return metadata
+
+
+def _refuse_repeats(node: yaml.Node | None, file: str) -> None:
+    """Of a key that is given twice, YAML would silently keep the last value."""
+    pending, visited = [node], set()
+    while pending:
+        if not isinstance(node := pending.pop(), yaml.MappingNode) or node in visited:
+            continue
+        visited.add(node)  # an alias can lead back to it
+        names = [key.value for key, _ in node.value]
+        for name in names:
+            if names.count(name) > 1:
+                raise SetupError(f"{file}: the key {name!r} is given twice. Keep one.")
+        pending += [value for _, value in node.value]
+
+
+def _with_known_names(typed: dict[Any, Any], place: str) -> dict[str, Any]:
+    metadata = {}
+    for key, value in typed.items():
+        name = key_name(str(key))
+        if name not in _KEYS:
+            if near := difflib.get_close_matches(name, _KEYS, n=1, cutoff=_LIKELY_SLIP):
+                say_once(f"a seed's key {key!r} is only metadata. Did you mean {near[0]!r}?")
+            name = str(key)
+        if name in metadata:
+            raise SetupError(f"{place}: the key {name!r} is given twice. Keep one.")
+        metadata[name] = value
+    return metadata
+
+
+def _wrong_types(metadata: dict[str, Any]) -> Iterator[str]:
+    """Without quotes, YAML makes a list of `[a]`, a mapping of `a: b` and a truth value of `no`."""
+    for key in _TEXT_KEYS:
+        if (value := metadata.get(key)) and type(value) not in (str, int):
+            yield f"{key} must be one text, and not {value!r:.80}. Put it in quotes."
+    hold = metadata.get("hold")
+    for given in hold.values() if isinstance(hold, dict) else [hold]:
+        for pattern in given if isinstance(given, list) else filter(None, [given]):
+            if pattern in ("default", ["default"]):
+                yield "hold: write the default patterns with brackets and quotes: ['[default]']"
+            elif type(pattern) not in (str, int):
+                yield f"hold: {pattern!r:.80} is not a regex. Put it in quotes."
+    files = metadata.get("home_files")
+    for path, content in files.items() if isinstance(files, dict) else ():
+        if content is None or not _is_json(content):
+            yield f'home_files: put the text of {path} in quotes, or write "" for an empty file.'
+
+
+def _is_json(value: object) -> bool:
+    try:
+        json.dumps(value)
+    except (TypeError, ValueError):
+        return False
+    return True
