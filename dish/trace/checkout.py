@@ -29,15 +29,20 @@ def write_out(files: Files, root: str, folder: Path) -> list[str]:
             _write(folder, _harmless(name, node), node)
         except (OSError, ValueError) as error:
             left_out.append(f"{name}: {getattr(error, 'strerror', None) or error}")
-    for name in (name for name, node in below.items() if node.kind == "link"):
-        link = folder / name
-        if link.is_symlink() and not Path(os.path.realpath(link)).is_relative_to(folder.resolve()):
+    for name, node in below.items():
+        link = folder / _harmless(name, node)
+        if node.kind == "link" and _leads_out(link, folder):
             left_out.append(f"{name}: a link that leads out, to {os.readlink(link)}")
             link.unlink()
     return left_out
 
 
+def _leads_out(link: Path, folder: Path) -> bool:
+    return link.is_symlink() and not Path(os.path.realpath(link)).is_relative_to(folder.resolve())
+
+
 def _harmless(name: str, node: Node) -> str:
+    """The name under which git ignores it. A `.git` that is no folder points to another one."""
     is_pointer = node.kind != "folder" and name.lower().rpartition("/")[2] == ".git"
     return name + _SUFFIX if is_pointer else _GITS_OWN.sub(rf"\g<0>{_SUFFIX}", name)
 

@@ -75,6 +75,13 @@ def test_nothing_is_written_outside_the_folder_or_left_for_git_to_run(tmp_path):
         write_out(files, "/p", folder)
 
 
+def test_a_link_that_leads_out_is_left_out_under_a_changed_name_too(tmp_path):
+    files, folder = Files(), tmp_path / "out"
+    files.apply(archive((".git/hooks", str(tmp_path)), ("lib/.git", str(tmp_path))), "/p")
+    assert len(write_out(files, "/p", folder)) == 2
+    assert not [path for path in folder.rglob("*") if path.is_symlink()]
+
+
 def test_a_damaged_archive_is_an_error():
     with pytest.raises(DishError, match="damaged"):
         Files().apply(b"no archive" * 100)
