@@ -12,6 +12,7 @@ DishError
 """
 
 import difflib
+import sys
 from collections.abc import Iterable
 
 
@@ -60,3 +61,11 @@ def suggest(wrong: str, choices: Iterable[str]) -> str:
     known = sorted(choices)
     near = difflib.get_close_matches(wrong, known, n=1)
     return f"Did you mean {near[0]!r}?" if near else f"Choose from: {', '.join(known)}."
+
+
+def refuse_windows() -> None:
+    if sys.platform == "win32":
+        raise SetupError(
+            "Dish cannot run scaffolds on Windows itself. Install WSL 2 (wsl --install), and "
+            "install and run Dish inside it."
+        )

@@ -5,7 +5,7 @@ import sys
 
 from uv import find_uv_bin
 
-from dish.files import locked
+from dish.cache import locked
 from tests.support import ROOT
 
 

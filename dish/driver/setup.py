@@ -4,10 +4,10 @@ import asyncio
 import contextlib
 import hashlib
 
+from dish.cache import cache_dir, digest, exclusively, keep
 from dish.console import printable, say
 from dish.driver.sandbox import Sandbox
 from dish.errors import ScaffoldError, SetupError
-from dish.files import cache_dir, digest, exclusively, keep
 from dish.runtimes.base import Image
 from dish.trace.files import Files
 from dish_proxy.shared import layout, link

@@ -5,8 +5,7 @@ from typing import Literal
 import anyio
 
 from dish.console import say_once
-from dish.errors import SetupError
-from dish.files import refuse_windows
+from dish.errors import SetupError, refuse_windows
 from dish.runtimes import bubblewrap, docker
 from dish.runtimes.base import Image
 from dish.scaffolds.catalog import Source

@@ -9,8 +9,8 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+from dish.cache import digest
 from dish.errors import SetupError
-from dish.files import digest
 from dish.runtimes import mounts
 from dish.runtimes.base import PROXY_COMMAND, Image
 from dish.scaffolds import installs

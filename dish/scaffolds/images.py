@@ -10,9 +10,9 @@ from pathlib import Path
 from docker import DockerClient
 from docker.errors import APIError, ImageNotFound, NotFound
 
+from dish.cache import digest, locked
 from dish.console import say
 from dish.errors import SetupError
-from dish.files import digest, locked
 from dish.scaffolds import catalog
 from dish.scaffolds.catalog import Scaffold, Source
 from dish.scaffolds.contents import (

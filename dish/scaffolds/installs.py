@@ -11,9 +11,9 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
+from dish.cache import cache_dir, digest, locked
 from dish.console import say
 from dish.errors import SetupError
-from dish.files import cache_dir, digest, locked
 from dish.scaffolds.catalog import Scaffold
 from dish.scaffolds.contents import (
     BASE_DIR,

@@ -8,8 +8,8 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+from dish.cache import digest
 from dish.errors import SetupError
-from dish.files import digest
 from dish.scaffolds import checkouts
 from dish.scaffolds.installs import cached_folder
 

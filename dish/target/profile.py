@@ -6,10 +6,10 @@ import time
 from inspect_ai.tool import ToolInfo
 from pydantic import BaseModel
 
+from dish.cache import cache_dir, digest, exclusively, keep
 from dish.console import say
 from dish.driver.bare_run import BareRun, run_bare
 from dish.errors import ScaffoldError
-from dish.files import cache_dir, digest, exclusively, keep
 from dish.models.tools import tool_infos
 from dish.runtimes.base import Image
 from dish.target.protocol import Example

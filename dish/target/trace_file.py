@@ -9,8 +9,8 @@ import anyio
 import fsspec
 
 from dish import internals
+from dish.cache import cache_dir
 from dish.console import say
-from dish.files import cache_dir
 from dish.trace.records import SUFFIX
 from dish.trace.writer import Recorder, TraceWriter
 

@@ -49,13 +49,13 @@ def test_a_build_goes_on_without_a_credential_helper(config, monkeypatch, capsys
 
 @pytest.mark.anyio
 async def test_windows_is_sent_to_wsl(monkeypatch):
-    from dish import files, runtimes
+    from dish import cache, runtimes
 
-    no_fcntl = "import sys; sys.modules['fcntl'] = None; import dish.files"
+    no_fcntl = "import sys; sys.modules['fcntl'] = None; import dish.files, dish.cache"
     subprocess.run([sys.executable, "-c", no_fcntl], check=True)
     with monkeypatch.context() as windows:
         windows.setattr(sys, "platform", "win32")
         with pytest.raises(SetupError, match="WSL"):
             await runtimes.prepare(None, "auto")
-        with pytest.raises(SetupError, match="WSL"), files.locked("a"):
+        with pytest.raises(SetupError, match="WSL"), cache.locked("a"):
             pass
