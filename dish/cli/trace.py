@@ -1,6 +1,5 @@
 """`dish trace`: the commands that read a trace."""
 
-import json
 import os
 import sys
 import tempfile
@@ -19,7 +18,7 @@ from dish.trace import export as exports
 from dish.trace import timeline
 from dish.trace.locate import locate
 from dish.trace.reader import TraceCut, TraceTampered, read_trace
-from dish.trace.records import CallKind, Kind, TraceRecord, to_json
+from dish.trace.records import CallKind, Kind, TraceRecord, json_line
 
 if TYPE_CHECKING:
     from dish.runtimes import Runtime
@@ -72,7 +71,7 @@ def show(
         start = start or record.time
         if record.seq == seq or (seq is None and wanted.accepts(record)):
             if as_json:
-                click.echo(json.dumps(to_json(record) | {"hash": record.hash}))
+                click.echo(json_line(record))
             else:
                 text = timeline.line(record, start) if seq is None else timeline.in_full(record)
                 click.echo(printable(text))

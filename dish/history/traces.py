@@ -10,8 +10,7 @@ from dish.errors import SetupError, TraceError
 from dish.history.history import Handled, History, Origin
 from dish.trace.exchanges import Exchanges
 from dish.trace.reader import read_trace
-from dish.trace.records import TraceRecord
-from dish.trace.timeline import branch_name, parsed
+from dish.trace.records import TraceRecord, branch_name, parsed
 from dish_proxy.shared.dialects import DIALECTS
 from dish_proxy.shared.dialects.view import Call
 from dish_proxy.shared.jsonio import Json

@@ -14,6 +14,7 @@ from dish.console import printable
 from dish.resample.rates import Estimate
 from dish.resample.report import Judged, Report, Row, difference_text, rate_text
 from dish.resample.verdicts import DIMENSION
+from dish.trace.page import with_palette
 
 _STYLE = Path(__file__).with_name("page.css")
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
@@ -34,7 +35,7 @@ def page(report: Report) -> Iterator[str]:
         _tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
         _tag("meta", content=_POLICY, **{"http-equiv": "Content-Security-Policy"}),
         _tag("title", f"Dish resample: {report.question}"),
-        _tag("style", _STYLE.read_text(encoding="utf-8")),
+        _tag("style", with_palette(_STYLE)),
     )
     body = _tag(
         "body",

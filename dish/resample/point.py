@@ -14,8 +14,7 @@ from dish.models.answering import Route
 from dish.trace.exchanges import Exchange, Exchanges, Turn
 from dish.trace.locate import locate
 from dish.trace.reader import TraceCut, read_trace
-from dish.trace.records import TraceRecord
-from dish.trace.timeline import parsed
+from dish.trace.records import TraceRecord, parsed
 from dish_proxy.shared.dialects import DIALECTS
 from dish_proxy.shared.jsonio import Json, loads
 from dish_proxy.shared.link import Envelope

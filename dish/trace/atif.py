@@ -13,8 +13,7 @@ from datetime import UTC, datetime
 import dish
 from dish.errors import TraceError, suggest
 from dish.trace.exchanges import Exchanges, Turn
-from dish.trace.records import TraceRecord
-from dish.trace.timeline import parsed
+from dish.trace.records import TraceRecord, parsed
 from dish_proxy.shared import sse
 from dish_proxy.shared.dialects import DIALECTS
 from dish_proxy.shared.dialects.base import Dialect

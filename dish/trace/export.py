@@ -1,6 +1,5 @@
 """Writes a trace in another format. The file is private, as the trace is."""
 
-import json
 import os
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
@@ -10,12 +9,12 @@ from dish.errors import TraceError
 from dish.trace.atif import atif
 from dish.trace.har import har
 from dish.trace.page import page
-from dish.trace.records import TraceRecord, to_json
+from dish.trace.records import TraceRecord, json_line
 
 
 def jsonl(records: Iterable[TraceRecord]) -> Iterator[str]:
     for record in records:
-        yield json.dumps(to_json(record) | {"hash": record.hash}) + "\n"
+        yield json_line(record) + "\n"
 
 
 _STREAMED: dict[str, Callable[..., Iterator[str]]] = {"har": har, "jsonl": jsonl, "html": page}

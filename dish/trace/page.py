@@ -12,10 +12,10 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from dish.trace import files
-from dish.trace.records import TraceRecord
+from dish.trace.records import TraceRecord, branch_name, parsed
 from dish.trace.sections import sections_of
 from dish.trace.steps import Steps
-from dish.trace.timeline import branch_name, parsed, summary
+from dish.trace.timeline import summary
 from dish_proxy.shared.jsonio import Json
 
 _ASSETS = Path(__file__).with_name("viewer")
@@ -25,10 +25,10 @@ _MAX_DIFF_LENGTH = 50_000
 
 def page(records: Iterable[TraceRecord], source: str = "TRACE") -> Iterator[str]:
     """`source` is what the page's commands call the trace."""
-    html, style, script = (
-        (_ASSETS / name).read_text(encoding="utf-8")
-        for name in ("page.html", "style.css", "script.js")
+    html, script = (
+        (_ASSETS / name).read_text(encoding="utf-8") for name in ("page.html", "script.js")
     )
+    style = with_palette(_ASSETS / "style.css")
     script_hash = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     html = html.replace("SCRIPT_HASH", script_hash).replace("/* STYLE */", style)
     before, _, after = html.replace("/* SCRIPT */", script).partition("/* DATA */")
@@ -41,6 +41,11 @@ def page(records: Iterable[TraceRecord], source: str = "TRACE") -> Iterator[str]
         item = json.dumps(fields, separators=(",", ":"))
         yield ("," if record.seq else "") + item.replace("<", "\\u003c") + "\n"
     yield "]" + after
+
+
+def with_palette(style: Path) -> str:
+    """A page's style sheet, after the colours that all of Dish's pages share."""
+    return "".join(file.read_text(encoding="utf-8") for file in (_ASSETS / "palette.css", style))
 
 
 def _changes(record: TraceRecord, steps: Steps) -> Json:

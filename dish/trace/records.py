@@ -6,7 +6,7 @@ import json
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from dish_proxy.shared.jsonio import dumps
+from dish_proxy.shared.jsonio import Json, dumps, loads
 
 FORMAT = "dishtrace"
 VERSION = 1
@@ -78,12 +78,29 @@ class TraceRecord:
 _KEYS = frozenset(TraceRecord.__annotations__)
 
 
+def branch_name(record: TraceRecord) -> str:
+    return record.branch or "root"
+
+
+def parsed(record: TraceRecord) -> Json:
+    """The body as a JSON object. It is empty for any other body, which a trace can hold too."""
+    try:
+        return loads(record.body)
+    except ValueError:
+        return {}
+
+
 def to_json(record: TraceRecord) -> dict[str, Any]:
     fields = {k: v for k, v in vars(record).items() if k not in ("body", "hash")}
     try:
         return fields | {"body": record.body.decode()}
     except UnicodeDecodeError:
         return fields | {"body_base64": base64.b64encode(record.body).decode()}
+
+
+def json_line(record: TraceRecord) -> str:
+    """As the exports and `--json` give it. Unlike `encode`, it is not what the hash covers."""
+    return json.dumps(to_json(record) | {"hash": record.hash})
 
 
 def encode(record: TraceRecord, previous_hash: str) -> tuple[bytes, str]:

@@ -4,8 +4,7 @@ import json
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from dish.trace.records import TraceRecord
-from dish.trace.timeline import parsed
+from dish.trace.records import TraceRecord, parsed
 from dish_proxy.shared.dialects import DIALECTS
 from dish_proxy.shared.dialects.base import Dialect
 from dish_proxy.shared.dialects.view import Entry, LoadedTool, Text

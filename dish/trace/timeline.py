@@ -3,8 +3,8 @@
 import json
 from dataclasses import dataclass
 
-from dish.trace.records import TraceRecord, to_json
-from dish_proxy.shared.jsonio import Json, dig, loads
+from dish.trace.records import TraceRecord, branch_name, parsed, to_json
+from dish_proxy.shared.jsonio import dig
 
 _ARROWS = {
     "from_scaffold": "scaffold >",
@@ -33,10 +33,6 @@ class Filter:
         )
 
 
-def branch_name(record: TraceRecord) -> str:
-    return record.branch or "root"
-
-
 def line(record: TraceRecord, start: float) -> str:
     arrow = _ARROWS.get(record.direction or "", "")
     place = f"{record.seq:>5} {record.time - start:>8.3f} {branch_name(record):<5}"
@@ -49,13 +45,6 @@ def in_full(record: TraceRecord) -> str:
     body = parsed(record)
     text = json.dumps(body, indent=2, ensure_ascii=False) if body else record.text
     return f"{json.dumps(fields | {'hash': record.hash}, indent=2, ensure_ascii=False)}\n\n{text}"
-
-
-def parsed(record: TraceRecord) -> Json:
-    try:
-        return loads(record.body)
-    except ValueError:
-        return {}
 
 
 def summary(record: TraceRecord) -> str:
