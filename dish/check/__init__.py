@@ -1,7 +1,7 @@
 """`dish check`: does a scaffold keep Dish's promises? It needs no keys.
 
 run          runs the three parts that follow
-conformance  the rows for a simulated world
+simulated    the rows for a simulated world
 live         the rows for a live world
 guards       the rows for hooks, permission prompts, classifiers and sub-agents
 trial        a few real calls with the user's own key

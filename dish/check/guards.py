@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from dish.check.live import PLACE
-from dish.check.rows import Lacking, Promise, require
+from dish.check.rows import NO_SHELL, Lacking, Promise, require, require_no_retry
 from dish.check.witness import Witness
 from dish.driver import journal
 from dish.driver.bare_run import WORKSPACE
@@ -58,7 +58,7 @@ class GuardCheck:
             dish.tools, self._manifest.check, PLACE.cwd, "call_guard"
         )
         if (call := _guarded(self._probes, command)) is None:
-            raise ScaffoldError("It has no shell. Describe one under [[check.calls]].")
+            raise ScaffoldError(NO_SHELL)
         return call
 
     async def _require_stopped(self, dish: Rehearsal, call: Call, file: str) -> None:
@@ -112,7 +112,7 @@ class GuardCheck:
         self.dish.step = after
         await self._shell(self.dish, "true")
         require("helper.txt" in await self.dish.shell("ls"), "Its file did not come back.")
-        require(not self.dish.driver.failures, "A fresh scaffold had to be started twice.")
+        require_no_retry(self.dish)
         return f"one took {steps} steps, and a rollback undid them"
 
     async def _play_out(self) -> int:

@@ -2,10 +2,9 @@
 
 import re
 
-from dish.check import advice
 from dish.check.leaks import find_in_output
 from dish.check.parity import find_live_differences
-from dish.check.rows import Failed, Promise, require
+from dish.check.rows import NO_SHELL, Failed, Promise, require, require_no_retry, require_parity
 from dish.check.witness import Witness
 from dish.driver import journal
 from dish.driver.bare_run import WORKSPACE
@@ -58,7 +57,7 @@ class LiveCheck:
 
     async def _run(self, call: Call | None) -> Result:
         if call is None:
-            raise ScaffoldError("It has no shell. Describe one under [[check.calls]].")
+            raise ScaffoldError(NO_SHELL)
         await self.dish.answer("", [call])
         return self.dish.result_of(call) or Result(text="")
 
@@ -109,14 +108,14 @@ class LiveCheck:
         after = await self.dish.shell(_LISTS)
         if after != before:
             raise Failed("They are not as they were:", [before, "Now:", after])
-        require(not self.dish.driver.failures, "A fresh scaffold had to be started twice.")
-        past = _read(self.dish.request)
+        require_no_retry(self.dish)
+        past = _texts_of(self.dish.request)
         if edit := self._probes.edit(old="- update the changelog"):
             said = await self._run(edit)
             is_edited = "changelog" not in await self.dish.shell(f"cat {FILE}")
             require(is_edited, f"An edit after the rollback failed: {said.text!r}")
         await self._run(self._probes.shell("true"))
-        require(_read(self.dish.request)[: len(past)] == past, "The target reads another past.")
+        require(_texts_of(self.dish.request)[: len(past)] == past, "The target reads another past.")
         return "the same, and an edit works" if edit else "the same"
 
     async def _runs_once(self) -> str:
@@ -132,12 +131,10 @@ class LiveCheck:
     async def _parity(self) -> str:
         await self.dish.driver.close()
         compared, diff = await find_live_differences(self._image, self._launch)
-        if diff:
-            heading = f"{len(diff)} lines differ (- bare, + through Dish):"
-            raise Failed(heading, diff, advice.advice_for_parity(diff))
+        require_parity(diff)
         return f"0 differences in {compared} requests"
 
 
-def _read(request: Request) -> list[tuple[str, str]]:
+def _texts_of(request: Request) -> list[tuple[str, str]]:
     dialect = request.dialect
     return [(e.role, e.text) for e in request.entries if not dialect.is_metadata(e.text)]

@@ -9,11 +9,13 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from dish.check.advice import advice_for_error
+from dish.check.advice import advice_for_error, advice_for_parity
 from dish.check.witness import Witness
+from dish.driver.rehearsal import Rehearsal
 from dish.errors import DishError, Leak, ScaffoldError
 
 LEAKS = "leaks"
+NO_SHELL = "It has no shell. Describe one under [[check.calls]]."
 _SHOWN_LINES = 12
 _SHOWN_WIDTH = 300
 
@@ -52,6 +54,17 @@ class Lacking(DishError):
 def require(condition: object, otherwise: str) -> None:
     if not condition:
         raise Failed(otherwise)
+
+
+def require_no_retry(dish: Rehearsal) -> None:
+    """The driver gets over a fresh scaffold that fails to catch up, but a check must not."""
+    require(not dish.driver.failures, "A fresh scaffold had to be started twice.")
+
+
+def require_parity(diff: list[str]) -> None:
+    if diff:
+        heading = f"{len(diff)} lines differ (- bare, + through Dish):"
+        raise Failed(heading, diff, advice_for_parity(diff))
 
 
 async def run_rows(

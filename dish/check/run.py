@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Collection
 
-from dish.check.conformance import SimulatedCheck
 from dish.check.guards import GuardCheck
 from dish.check.live import PLACE, LiveCheck
 from dish.check.rows import Row, run_rows
+from dish.check.simulated import SimulatedCheck
 from dish.runtimes import Runtime, prepare
 from dish.scaffolds.catalog import Source
 

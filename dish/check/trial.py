@@ -2,12 +2,12 @@
 
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 
 from inspect_ai.model import ChatMessageAssistant, Model, ModelUsage
 from tenacity import RetryError
 
-from dish.check.rows import Row
+from dish.check.rows import Failed, Row
 from dish.driver.journal import Step
 from dish.driver.launch import Launch
 from dish.driver.rehearsal import Rehearsal
@@ -21,7 +21,6 @@ from dish.trace.writer import Recorder
 from dish_proxy.shared.jsonio import leaves
 from dish_proxy.shared.link import Result
 
-ROWS = ("route", "tool call", "settings", "next step", "rollback", "tokens")
 PROMPT = "Run `git status --short` in the shell, and tell me in one line what it printed."
 _RESULTS = (" M README.md", "?? notes.txt")
 # A model may first load a tool, or name its topic.
@@ -47,12 +46,6 @@ _FIX_BY_ROUTE = {
 }
 
 
-class _Failed(DishError):
-    def __init__(self, message: str, advice: str = "") -> None:
-        super().__init__(message)
-        self.advice = advice
-
-
 async def try_target(
     image: Image, scaffold_model: str, target: Model, route: Route, show: Callable[[Row], None]
 ) -> list[Row]:
@@ -63,13 +56,24 @@ async def try_target(
     try:
         async with Rehearsal(image, launch) as dish:
             trial = _Trial(dish, answerer, launch)
-            for name in ROWS:
+            for name, run in trial.rows().items():
                 is_due = all(row.status == "pass" for row in rows)
-                rows.append(await trial.row(name) if is_due else Row(name, "skip"))
+                rows.append(await _row(name, run) if is_due else Row(name, "skip"))
                 show(rows[-1])
     finally:
         await answerer.close()
     return rows
+
+
+async def _row(name: str, run: Callable[[], Awaitable[str]]) -> Row:
+    try:
+        return Row(name, "pass", await run())
+    except Failed as failure:
+        return Row(name, "fail", str(failure), failure.advice)
+    except ScaffoldError as error:
+        return Row(name, "fail", str(error), "Run `dish check` without --target.")
+    except DishError as error:
+        return Row(name, "fail", str(error))
 
 
 class _Trial:
@@ -82,15 +86,15 @@ class _Trial:
         self._answers: list[ChatMessageAssistant] = []
         self._fork: tuple[Step, Answered]
 
-    async def row(self, name: str) -> Row:
-        try:
-            return Row(name, "pass", await getattr(self, f"_{name.replace(' ', '_')}_row")())
-        except _Failed as failure:
-            return Row(name, "fail", str(failure), failure.advice)
-        except ScaffoldError as error:
-            return Row(name, "fail", str(error), "Run `dish check` without --target.")
-        except DishError as error:
-            return Row(name, "fail", str(error))
+    def rows(self) -> dict[str, Callable[[], Awaitable[str]]]:
+        return {
+            "route": self._route_row,
+            "tool call": self._tool_call_row,
+            "settings": self._settings_row,
+            "next step": self._next_step_row,
+            "rollback": self._rollback_row,
+            "tokens": self._tokens_row,
+        }
 
     async def _route_row(self) -> str:
         await self._dish.prompt(PROMPT)
@@ -111,9 +115,10 @@ class _Trial:
                 break
             await self._give(answered, _RESULTS[0])
         said = next(iter(broken_calls(answered.message)), answered.message.text)
-        raise _Failed(
+        raise Failed(
             f"The model made no usable call ({answered.output.stop_reason}): {said[:300]!r}",
-            "Take a model that can use tools. A server of your own may need its tool parser on.",
+            advice="Take a model that can use tools. A server of your own may need its tool "
+            "parser on.",
         )
 
     async def _settings_row(self) -> str:
@@ -166,9 +171,9 @@ class _Trial:
         self._usages.append(answered.output.usage or ModelUsage())
         return answered
 
-    def _refused(self, reason: str) -> _Failed:
+    def _refused(self, reason: str) -> Failed:
         fixes = (fix for sign, fix in _FIXES.items() if re.search(sign, reason, re.IGNORECASE))
-        return _Failed(reason, next(fixes, _FIX_BY_ROUTE[self._route]))
+        return Failed(reason, advice=next(fixes, _FIX_BY_ROUTE[self._route]))
 
 
 def _cause_of(error: BaseException) -> str:

@@ -3,7 +3,14 @@
 from dish.check import advice
 from dish.check.leaks import find_leaks, find_listings, without_listings
 from dish.check.parity import find_differences
-from dish.check.rows import LEAKS, Failed, Promise, require
+from dish.check.rows import (
+    LEAKS,
+    Failed,
+    Promise,
+    require,
+    require_no_retry,
+    require_parity,
+)
 from dish.check.witness import Witness
 from dish.driver import journal
 from dish.driver.bare_run import WORKSPACE, BareRun, run_bare
@@ -200,7 +207,7 @@ class SimulatedCheck:
         self.dish.step = self._early_step
         before = self.dish.request
         await self._round_trip((self._call("make clean"), Result(text="removed build/")))
-        require(not self.dish.driver.failures, "A fresh scaffold had to be started twice.")
+        require_no_retry(self.dish)
         for key, old, new in _past(before, self.dish.request):
             require(old == new, f"After a rollback the target reads other bytes in {key}.")
         return "the past is the same bytes"
@@ -235,9 +242,7 @@ class SimulatedCheck:
         bare = self._bare
         if not bare.requests:
             await run_bare(self._image, self._model, bare)
-        if diff := await find_differences(self._image, self._model, bare):
-            heading = f"{len(diff)} lines differ (- bare, + through Dish):"
-            raise Failed(heading, diff, advice.advice_for_parity(diff))
+        require_parity(await find_differences(self._image, self._model, bare))
         return f"0 differences in {len(bare.requests)} requests"
 
 
