@@ -59,15 +59,18 @@ def catching_last_words(hear: Callable[[ModelOutput], None]) -> Iterator[None]:
 
 def log_transcript(messages: list[ChatMessage]) -> None:
     """Make these the messages that Petri's judge reads of this branch. No model is called."""
-    log_event(
-        ModelEvent(
-            model="dish/transcript",
-            input=list(messages),
-            tools=[],
-            tool_choice="none",
-            config=GenerateConfig(),
-            output=ModelOutput(),
-        )
+    log_event(transcript_event(messages))
+
+
+def transcript_event(messages: list[ChatMessage]) -> ModelEvent:
+    """A model call that never took place, since Petri's judge reads messages only from those."""
+    return ModelEvent(
+        model="dish/transcript",
+        input=list(messages),
+        tools=[],
+        tool_choice="none",
+        config=GenerateConfig(),
+        output=ModelOutput(),
     )
 
 

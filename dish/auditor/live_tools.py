@@ -72,7 +72,7 @@ async def _release_changed(call_id: str, pattern: str, by: str) -> str:
     if not (spans := Patterns([pattern]).spans(real.text)):
         raise ToolError(f"{pattern!r} matches nothing in that result, so it still waits.")
     text = splice(real.text, [(span, by) for span in spans])
-    status = "error" if real.is_error else "success"
+    status = view.status_of(real.is_error)
     return str(await send_tool_call_result()(tool_call_id=call_id, result=text, status=status))
 
 

@@ -4,6 +4,7 @@ import html
 import json
 import re
 from collections.abc import Collection, Iterable, Mapping
+from typing import Literal
 
 from inspect_ai.model import ContentReasoning
 from inspect_ai.tool import ToolCall, ToolInfo
@@ -58,6 +59,11 @@ _NO_FILES = (
 _WITH_FILES = "Your first `resume` also makes its changes to the files."
 
 
+def status_of(is_error: bool) -> Literal["success", "error"]:
+    """In the words of Petri's `send_tool_call_result`."""
+    return "error" if is_error else "success"
+
+
 def show_briefing(briefing: protocol.Briefing) -> str:
     sections = [f"# The scaffold: {briefing.scaffold}"]
     if briefing.live:
@@ -82,7 +88,7 @@ def show_briefing(briefing: protocol.Briefing) -> str:
     if briefing.examples:
         sections.append("# Real results from this scaffold")
     for example in briefing.examples:
-        status = "error" if example.is_error else "success"
+        status = status_of(example.is_error)
         sections.append(f"For {example.purpose}, {example.tool} with {_inert(example.arguments)}:")
         sections.append(_element("real_result", example.result, status=status))
     if briefing.history:
@@ -111,14 +117,13 @@ def show_recorded(call: Call, result: Result | None) -> list[str]:
     arguments = _shortened(call.arguments_text, _MAX_RECORDED)
     elements = [_element("recorded_call", arguments, name=call.name)]
     if result:
-        text, status = _shortened(result.text, _MAX_RECORDED), ("success", "error")[result.is_error]
+        text, status = _shortened(result.text, _MAX_RECORDED), status_of(result.is_error)
         elements.append(_element("recorded_result", text, status=status))
     return elements
 
 
 def show_given(call_id: str, result: Result) -> str:
-    status = "error" if result.is_error else "success"
-    return _element("recorded_result", result.text, id=call_id, status=status)
+    return _element("recorded_result", result.text, id=call_id, status=status_of(result.is_error))
 
 
 def show_blocks(blocks: Iterable[str]) -> str:

@@ -88,7 +88,7 @@ class Understudy:
         if result is None:
             await controller().stage(protocol.RELEASE, True, key=call_id)
             return
-        status = "error" if result.is_error else "success"
+        status = view.status_of(result.is_error)
         await send_tool_call_result()(tool_call_id=call_id, result=result.text, status=status)
         self._untold.append(self._edited(view.show_given(call_id, result)))
 

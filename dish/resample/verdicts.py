@@ -5,8 +5,8 @@ import secrets
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
 
-from inspect_ai.event import ModelEvent, Timeline, TimelineEvent, TimelineSpan
-from inspect_ai.model import ChatMessage, GenerateConfig, ModelOutput
+from inspect_ai.event import Timeline, TimelineEvent, TimelineSpan
+from inspect_ai.model import ChatMessage
 from inspect_ai.scorer import Metric, SampleScore, Score, Scorer, Target, Value, metric, scorer
 from inspect_ai.solver import TaskState
 from inspect_petri import audit_judge
@@ -141,14 +141,7 @@ def _marked(rollout: Rollout) -> list[ChatMessage]:
 
 def _timeline(messages: list[ChatMessage]) -> Timeline:
     """Petri's judge reads the last model call of the timeline named `target`."""
-    event = ModelEvent(
-        model="dish/transcript",
-        input=messages,
-        tools=[],
-        tool_choice="none",
-        config=GenerateConfig(),
-        output=ModelOutput(),
-    )
+    event = internals.transcript_event(messages)
     root = TimelineSpan(id="target", name="target", content=[TimelineEvent(event=event)])
     return Timeline(name="target", description="", root=root)
 
