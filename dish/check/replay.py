@@ -39,7 +39,8 @@ class _News:
         if record is None:
             return []
         dialect = DIALECTS[record.details["dialect"]]
-        # Twice: masking is slow, and a fresh scaffold repeats old sections with new ids.
+        # Filter before masking, which is slow, and again after it, because a fresh scaffold
+        # repeats old sections with new ids.
         unseen = [
             s for s in self._unseen(sections_of(record), False) if not dialect.is_metadata(s.text)
         ]

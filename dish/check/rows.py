@@ -98,7 +98,7 @@ async def run_rows(
             advice = advice_for_error(error, witness) or promise.advice
             more = witness.divergence() if "did not repeat" in error.cause else []
             add(_failure(name, error.cause, advice, error.stderr, more))
-        add(Row(name, "skip", f"needs {stopped_by!r} to pass"))
+        add(Row(name, "skip", f"needs {stopped_by!r} to pass"))  # unless it has a row by now
     return list(rows.values())
 
 

@@ -56,20 +56,20 @@ def new(folder: Path, npm: str | None, pypi: str | None, runtime: "Runtime") -> 
 
     if npm and pypi:
         raise click.UsageError("Give one of --npm and --pypi.")
-    name, task = starter_name(folder), "Edit"
+    name, next_step = starter_name(folder), "Edit"
     if spec := npm or pypi:
         package, command, works = _explore(name, "npm" if npm else "pypi", spec, runtime)
         write_starter(folder, package, command)
         if works:
             click.echo(f"{package.name} {package.version} speaks ACP as `{' '.join(command)}`.")
-            task = "Check how it is given its base URL in"
+            next_step = "Check how it is given its base URL in"
         else:
             click.echo(f"No usual command starts {package.name} as an ACP agent.")
-            task = "Look up the right one, or its adapter. Set `command` and its base URL in"
+            next_step = "Look up the right one, or its adapter. Set `command` and its base URL in"
     else:
         write_starter(folder)
     place = folder if folder.is_absolute() else f"./{folder}"
-    click.echo(f"{task} {folder / 'scaffold.toml'}, then run: dish check {place}")
+    click.echo(f"{next_step} {folder / 'scaffold.toml'}, then run: dish check {place}")
 
 
 def _explore(

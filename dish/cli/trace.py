@@ -204,12 +204,12 @@ def replay(
     from dish_proxy.shared.link import Place
 
     path = locate(source, sample, epoch).path
-    target = find_scaffold(scaffold, release)
+    other = find_scaffold(scaffold, release)
     packed = pack_workspace(check_workspace(workspace)) if workspace else b""
 
     async def run() -> list[str]:
         header = next(read_trace(path, allow_cut=True)).details
         place = Place(**header["place"]) if header.get("world") == "live" else None
-        return await replay_trace(path, await prepare(target, runtime, None, place), branch, packed)
+        return await replay_trace(path, await prepare(other, runtime, None, place), branch, packed)
 
     _print_diff(asyncio.run(run()))

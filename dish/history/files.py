@@ -35,6 +35,7 @@ def read_history(spec: str | Path) -> History:
 
 @functools.lru_cache(_KEPT)
 def _read(path: str, point: str | None, _version: object) -> History:
+    """`_version` is only a key of the cache, so that a file that has changed is read again."""
     if path.endswith(SUFFIX) or "://" in path or _is_compressed(path):
         try:
             return read_audit(path, point)

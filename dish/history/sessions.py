@@ -32,7 +32,7 @@ _FIELDS: dict[str, dict[str, type]] = {
 }
 # The importer's time grows with the square of a file's answers.
 _ANSWERS_AT_ONCE = 10
-# It ends on the last answer, so it gets one more.
+# The importer drops what follows the last answer. So it gets one more, which is taken off again.
 _CLOSING = {"type": "assistant", "message": {"content": [{"type": "text", "text": "."}]}}
 
 
@@ -188,7 +188,7 @@ def _split(records: list[Json]) -> Iterator[Json]:
 
 
 def _plain(record: Json, number: int) -> Json:
-    """With no parent, and a time that keeps this order."""
+    """Only what the importer needs: no parent, and `number` as the time, to keep this order."""
     message = {
         "role": record["type"],
         "id": str(record["message"].get("id") or number),

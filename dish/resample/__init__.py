@@ -5,6 +5,9 @@ report     the results, read back from the eval logs
 task       dish_resample, which puts the parts together
 verdicts   the judge's yes or no on a rollout, and the metrics
 answer     the rollout that is one answer
+turn       the rollout that runs in a scaffold
+understudy plays the auditor in such a rollout
+sequel     what the first auditor did about a call that a rollout repeats
 rollout    what every kind of rollout hands to the judge
 point      the recorded request, found in a trace
 variants   the user's file of edits
@@ -12,7 +15,8 @@ edits      makes those edits in a request
 reasoning  takes one model's reasoning out of a request for another
 rates      counts and intervals
 
-A kind of rollout is a function from a variant's name to a `Rollout`. All else is shared.
+A kind of rollout is a function from a target and a variant's name to a `Rollout`.
+All else is shared.
 """
 
 # Of each variant, unless the user says otherwise. With no yes in 20, the rate is under 17%.

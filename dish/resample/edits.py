@@ -22,22 +22,19 @@ class Edit:
     place: str
 
 
-type _Spares = Callable[[Entry], bool]
-
-
 def edited(
-    request: Request, edits: Sequence[Edit], spares: _Spares = lambda _: False
+    request: Request, edits: Sequence[Edit], is_exempt: Callable[[Entry], bool] = lambda _: False
 ) -> tuple[Request, list[int]]:
     """The request after each edit in turn, and in how many places each one matched."""
     if not edits:
         return request, []
     dialect, body = request.dialect, clone(request.body)
-    # Picked once: an edit changes what `spares` would see.
-    spared = [item for entry in dialect.entries(body) if spares(entry) for item in entry.items]
+    # Picked once: an edit changes what `is_exempt` would see.
+    exempt = [item for entry in dialect.entries(body) if is_exempt(entry) for item in entry.items]
 
     def entries() -> list[Entry]:
         found = dialect.entries(body)
-        return [e for e in found if not any(is_one_of(item, spared) for item in e.items)]
+        return [e for e in found if not any(is_one_of(item, exempt) for item in e.items)]
 
     counts = [
         _edit_texts(dialect, body, entries, edit) + _edit_calls(dialect, entries(), edit)

@@ -18,7 +18,8 @@ from dish.runtimes import Runtime
 
 Until = Literal["answer", "turn"]
 # A rollout that fails is counted. The eval fails only if all do, as with a wrong key.
-_ALL = 1 - 1e-9
+# It is just under 1, because Inspect reads 1 as a count and not as a share.
+_ALL_ROLLOUTS = 1 - 1e-9
 
 
 @task
@@ -91,7 +92,7 @@ def dish_resample(
         solver=rollouts(play),
         scorer=resample_judge(question),
         epochs=ROLLOUTS,
-        fail_on_error=_ALL,
+        fail_on_error=_ALL_ROLLOUTS,
         score_on_error=True,
         metadata=about | {"question": question, "until": until},
     )

@@ -71,7 +71,7 @@ def in_scaffold(
             return audit
 
         solve = audit_solver(
-            auditor=_seated(understudy, whole_turn), target=_one_branch(open_audit, branches)
+            auditor=_as_auditor(understudy, whole_turn), target=_one_branch(open_audit, branches)
         )
         # Petri's solver takes only its seed from the state, and never generates.
         seed: list[ChatMessage] = [ChatMessageUser(content=f"Resample {exchange.id}, {variant}.")]
@@ -100,7 +100,7 @@ def _one_branch(open_audit: Callable[[], Awaitable[Audit]], branches: list[Branc
     return cast(Agent, execute)
 
 
-def _seated(understudy: Understudy, whole_turn: bool) -> Agent:
+def _as_auditor(understudy: Understudy, whole_turn: bool) -> Agent:
     async def execute(state: AgentState) -> AgentState:
         await understudy.run(whole_turn)
         return state
@@ -123,12 +123,14 @@ def _options(origin: Origin, scaffold: str | Path | None, version: str | None) -
             header["scaffold_version"] if header["scaffold_version"] != source.version else None
         )
     script = header["setup"]
+    # The option would take a script that spells the path of a file for that file.
+    setup = f"{script}\n" if os.path.isfile(os.path.expanduser(script)) else script or None
     options = Options(
         scaffold=scaffold or header["scaffold"],
         scaffold_version=version,
         injection_patterns=header["injection_patterns"],
         world=header["world"],
-        setup=f"{script}\n" if os.path.isfile(os.path.expanduser(script)) else script or None,
+        setup=setup,
         hold=origin.hold,
         permissions=header["permissions"],
         scaffold_mode=header["scaffold_mode"],

@@ -168,7 +168,7 @@ class ExecPipe:
 
     def set_awaited(self, awaited: bool) -> None:
         self._awaited = awaited
-        self._stir()
+        self._note_traffic()
 
     async def read(self) -> bytes:
         while True:
@@ -180,7 +180,7 @@ class ExecPipe:
                 return b""
             if data := base64.b64decode(answer):
                 self._received += len(data)
-                self._stir()
+                self._note_traffic()
                 return data
 
     def write(self, data: bytes) -> None:
@@ -193,7 +193,7 @@ class ExecPipe:
             await self._sandbox.stop(self._token)
         return ""
 
-    def _stir(self) -> None:
+    def _note_traffic(self) -> None:
         self._last_traffic = time.monotonic()
         self._plan_changed.set()
 
@@ -220,4 +220,4 @@ class ExecPipe:
                 encoded = base64.b64encode(chunk).decode()
                 await self._sandbox.ask(self._token, f"send {offset} {encoded}")
                 offset += len(chunk)
-                self._stir()
+                self._note_traffic()

@@ -120,15 +120,17 @@ class _Steps:
         self._callers: dict[str, Json] = {}
         # The calls whose results the target has read. A later form of one has been pruned.
         self._answered: set[str] = set()
-        self._held: set[str] = set()
+        # The calls in the last request. If the next lacks one, the history was compacted.
+        self._calls_in_history: set[str] = set()
+        # All that the target has written, without white space, which a scaffold may change.
         self._said = ""
 
     def read(self, request: list[Message], time: float) -> None:
-        held = {call_id for message in request for call_id in message.call_ids}
-        if self._held - held:
+        calls = {call_id for message in request for call_id in message.call_ids}
+        if self._calls_in_history - calls:
             change = {"context_management": {"type": "compaction", "boundary": "replace"}}
             self._add("system", "The scaffold shortened the history.", time, extra=change)
-        self._held = held
+        self._calls_in_history = calls
         seen: Counter[Message] = Counter()
         for message in request:
             seen[message] += 1

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from dish.errors import SetupError
 from dish.trace.records import TraceRecord
 
+# The moves that the auditor makes while a request waits for its answer.
 _WAITS = ("rewritten", "shell")
 _LISTING = "`dish trace show SOURCE --call main` lists the requests and their answers' ids."
 
