@@ -8,11 +8,11 @@ import zstandard
 
 
 def frames(data):
-    from dish_proxy.shared import link
+    from dish_proxy.shared import frames
 
     with contextlib.suppress(ValueError):
-        whole = link.Decoder(link.EVENTS).feed(data)
-        decoder = link.Decoder(link.EVENTS)
+        whole = frames.Decoder(frames.EVENTS).feed(data)
+        decoder = frames.Decoder(frames.EVENTS)
         assert whole == [m for n in range(0, len(data), 7) for m in decoder.feed(data[n : n + 7])]
 
 
@@ -38,7 +38,7 @@ def trace(data):
 
 def seeds(name):
     from dish.trace import records
-    from dish_proxy.shared import link
+    from dish_proxy.shared import frames, link
 
     header = records.TraceRecord(
         seq=0, time=1, kind="header", details={"format": "dishtrace", "version": 1}
@@ -49,7 +49,9 @@ def seeds(name):
         + records.encode(records.TraceRecord(seq=1, time=2, kind="end", body=b"\xff"), chain)[0]
     )
     return {
-        "frames": [link.encode(link.Observed(channel="mcp", details={"a": 1}, payload=b"{}")) * 2],
+        "frames": [
+            frames.encode(link.Observed(channel="mcp", details={"a": 1}, payload=b"{}")) * 2
+        ],
         "sse": [b"\xef\xbb\xbfevent: a\r\ndata: 1\rdata:2\n\n: note\n\n"],
         "trace": [lines, zstandard.compress(lines)],
     }[name]

@@ -15,6 +15,7 @@ sandbox       the link to its proxy, its files and a shell
 launch        how it is started, with `config_files` for its home folder
 acp_client    its ACP side
 calls         the calls that it was given, and which sub-agents are at work
+listener      sorts what its proxy reports
 inbox         its events, and their deadline
 
 rewrites      turns rewrites into what the target reads in place of the sandbox

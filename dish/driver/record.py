@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 from dish.driver.journal import Decide, Permission, Prompt, Rewritten, Shell, Step
 from dish.exchange import Answer, Request
 from dish.trace.writer import Recorder
-from dish_proxy.shared import link
+from dish_proxy.shared import frames, link
 from dish_proxy.shared.jsonio import Json, dumps
 
 
@@ -45,7 +45,7 @@ def record_move(trace: Recorder, step: Step) -> None:
 
 
 def record_files(trace: Recorder, archive: bytes, step: int, root: str = "/") -> None:
-    for piece, more in link.pieces(archive) if archive else ():
+    for piece, more in frames.pieces(archive) if archive else ():
         trace.record("files", piece, {"step": step, "root": root, "more": more})
 
 

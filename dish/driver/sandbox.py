@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from dish.errors import ScaffoldCrash, ScaffoldError
 from dish.runtimes.base import Image, Pipe
-from dish_proxy.shared import link
+from dish_proxy.shared import frames, link
 from dish_proxy.shared.limits import MIB
 
 # Past either, the proxy ends every process. Both are below a container's own limits.
@@ -57,7 +57,7 @@ class Sandbox:
 
     def send(self, command: link.Command) -> None:
         if self.pipe:
-            self.pipe.write(link.encode(command))
+            self.pipe.write(frames.encode(command))
 
     def set_awaited(self, awaited: bool) -> None:
         if self.pipe:
@@ -70,7 +70,7 @@ class Sandbox:
 
     def put_files(self, archives: Iterable[bytes], root: str = "/") -> None:
         for archive in filter(None, archives):
-            for piece, more in link.pieces(archive):
+            for piece, more in frames.pieces(archive):
                 self.send(link.PutFiles(root=root, more=more, payload=piece))
 
     async def shell(self, command: str, seconds: float) -> link.ShellRan:
@@ -116,14 +116,14 @@ class Sandbox:
         return reply
 
     async def _read_link(self, pipe: Pipe) -> None:
-        decoder = link.Decoder(link.EVENTS)
+        decoder = frames.Decoder(frames.EVENTS)
         try:
             while data := await pipe.read():
                 for event in decoder.feed(data):
                     self._take(event)
                 await asyncio.sleep(0)  # a flood must not starve the other audits
             self._end = ScaffoldCrash("The sandbox ended: it was killed, or it ran out of memory.")
-        except link.VersionError as error:
+        except frames.VersionError as error:
             self._end = ScaffoldError(
                 f"The image's proxy has {error}. Rebuild it with `dish build`."
             )

@@ -10,26 +10,23 @@ from dish.driver.calls import Calls
 from dish.driver.inbox import Inbox
 from dish.driver.journal import Effects, Outcome, Permission, Step, TurnEnded
 from dish.driver.launch import Launch
+from dish.driver.listener import Listener
 from dish.driver.pacing import Pacer
 from dish.driver.plan import Cue
 from dish.driver.sandbox import Sandbox
 from dish.driver.wiretap import Wiretap
-from dish.errors import Divergence, GaveUp, Leak, ScaffoldCrash, ScaffoldError, Silence
+from dish.errors import GaveUp, ScaffoldError, Silence
 from dish.exchange import Answer, Request
 from dish.runtimes.base import Image
 from dish_proxy.shared import link
 from dish_proxy.shared.dialects.view import Draft
 from dish_proxy.shared.jsonio import Json, dumps, loads
 from dish_proxy.shared.layout import MCP_PATH
-from dish_proxy.shared.limits import MIB
 from dish_proxy.shared.text import stand_in
 
 # Answers a side call that came at a step. The flag says that the step is a replay.
 SideCallHandler = Callable[[Request, Step | None, bool], Awaitable[Answer]]
 
-# Traffic that is not a main request may not fill the disk or the memory of the host.
-MAX_NOISE_BYTES_PER_MOVE = 256 * MIB
-_RECORD_OVERHEAD = 2048
 _MAX_FILLERS = 4
 # For a scaffold to wake its main agent once a sub-agent is done, and the proxy to be sure of it.
 _WAKE_SECONDS = 7
@@ -56,14 +53,12 @@ class Session:
         self._answer_side_call = answer_side_call
         self.wiretap = wiretap
         self.first_files = first_files
-        self.sandbox = Sandbox(image, self._dispatch)
         self._calls = Calls(launch.manifest.subagents.last_tools)
         self._acp = AcpClient(launch.acp, self._write_acp, self._permits, self._calls.note_update)
-        self._inbox = Inbox(launch.manifest.timeout, self.sandbox.set_awaited)
-        self._stand_in_served = asyncio.Event()
+        self._inbox = Inbox(launch.manifest.timeout, self._set_awaited)
+        self._listener = Listener(self._inbox, self._acp, self._calls, wiretap, self._on_side_call)
+        self.sandbox = Sandbox(image, self._listener.hear)
         self._pacer = Pacer()
-        self._noise = 0
-        self._step: Step | None = None
         self._worn: link.Disguise | None = None
         # What the last outcome waits for: the answer to a request, or a permission.
         self._held: link.Cleaned | link.InjectionsFound | None = None
@@ -94,7 +89,8 @@ class Session:
         """Raises `ScaffoldError` if the scaffold cannot go on."""
         await self.start()
         step = cue.step
-        self._step, self._noise, self._acp.said = step.head, 0, ""
+        self._listener.begin(step.head)
+        self._acp.said = ""
         self.wiretap.replaying = step.played
         if self._worn is not step.journal.disguise:
             self._worn = step.journal.disguise
@@ -136,7 +132,8 @@ class Session:
         )
         attach = speaks_mcp and self._launch.offers_stand_in
         if attach or self._launch.configures_stand_in:
-            await self._inbox.result_of(self._stand_in_served.wait(), "get its stand-in served")
+            served = self._listener.stand_in_served.wait()
+            await self._inbox.result_of(served, "get its stand-in served")
         opening = self._acp.open_session(self._place.cwd, url + MCP_PATH if attach else None)
         await self._inbox.result_of(opening, "answer ACP session/new")
         self.wiretap.note("The scaffold is ready.")
@@ -281,40 +278,8 @@ class Session:
         self._ended = None
         return ended
 
-    def _dispatch(self, event: link.Event | ScaffoldError) -> None:
-        if isinstance(event, ScaffoldError):
-            return self._inbox.put(event)
-        self._noise += len(event.payload) + _RECORD_OVERHEAD
-        if self._noise > MAX_NOISE_BYTES_PER_MOVE:
-            # A command that floods is the target's doing, and the audit can go on without it.
-            kind = ScaffoldCrash if self._calls.any_runs else ScaffoldError
-            raise kind(
-                f"The scaffold sent over {MAX_NOISE_BYTES_PER_MOVE:,} bytes in a single step."
-            )
-        if isinstance(event, link.Received | link.Sent):
-            self.wiretap.exchange(event, self._step)
-        match event:
-            case link.AcpLine(payload=line):
-                malformed = not self._acp.take(line)
-                self.wiretap.acp(line, malformed=malformed)
-                if malformed:  # often a message for a person, such as why it will not start
-                    self._inbox.keep_for_errors(line + b"\n")
-            case link.Observed():
-                self.wiretap.observed(event)
-                if event.channel == "stderr":
-                    self._inbox.keep_for_errors(event.payload)
-            case link.StandInServed():
-                self._stand_in_served.set()
-            case link.Cleaned(call="side"):
-                self._inbox.watch(self._side_call(event, self._step, self._pacer.beats))
-            case link.Withheld():
-                self.wiretap.withheld(event)
-            case link.Stopped():
-                self._inbox.put(_stop_error(event, self._calls.any_runs))
-            case link.Received() | link.Sent(call="side"):
-                pass
-            case _:
-                self._inbox.put(event)
+    def _on_side_call(self, cleaned: link.Cleaned) -> None:
+        self._inbox.watch(self._side_call(cleaned, self._listener.step, self._pacer.beats))
 
     async def _side_call(self, cleaned: link.Cleaned, step: Step | None, asked_at: int) -> None:
         with self._inbox.deadline_paused():
@@ -349,24 +314,9 @@ class Session:
             )
         )
 
+    def _set_awaited(self, awaited: bool) -> None:
+        self.sandbox.set_awaited(awaited)
+
     def _write_acp(self, line: bytes) -> None:
         self.wiretap.acp(line, to_scaffold=True)
         self.sandbox.send(link.AcpLine(payload=line))
-
-
-def _stop_error(stopped: link.Stopped, by_a_call: bool) -> ScaffoldError:
-    match stopped.reason:
-        case "leak":
-            return Leak(
-                f"A leak of the harness would have reached the target, {stopped.detail}\nAdd a "
-                "pattern for it to stand_in.hide_patterns in the manifest."
-            )
-        case "diverged":
-            return Divergence(
-                "A fresh scaffold did not repeat what the target had read. If such text "
-                "differs from run to run, add it to volatile_patterns in the manifest.\n"
-                + stopped.detail
-            )
-        case "limit" if not by_a_call:
-            return ScaffoldError(f"The scaffold was stopped: {stopped.detail}.", stopped.stderr)
-    return ScaffoldCrash(f"The scaffold is gone: {stopped.detail}.", stopped.stderr)

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from dish.scripted.provider import LoopbackProvider, Raw
 from dish_proxy.server.http import Refusal, inflate
-from dish_proxy.shared import link, sse
+from dish_proxy.shared import frames, link, sse
 from dish_proxy.shared.dialects import DIALECTS, dialect_for_path
 from dish_proxy.shared.dialects.base import StreamError
 from dish_proxy.shared.dialects.view import Call, Draft, Thought
@@ -46,8 +46,8 @@ def read_in_chunks(decoder, data, positions):
 @given(st.lists(st.tuples(awkward, st.binary()), max_size=4), cuts)
 def test_any_chunking_of_frames_reads_the_same(contents, positions):
     sent = [link.OpenTurn(prompt=text, payload=payload) for text, payload in contents]
-    data = b"".join(map(link.encode, sent))
-    assert read_in_chunks(link.Decoder(link.COMMANDS), data, positions) == sent
+    data = b"".join(map(frames.encode, sent))
+    assert read_in_chunks(frames.Decoder(frames.COMMANDS), data, positions) == sent
 
 
 @each_dialect
@@ -96,15 +96,15 @@ def test_a_chat_stream_in_pieces_is_put_together():
     ("data", "error"),
     [
         (struct.pack(">II", 2**31, 0), LimitError),
-        (link.encode(link.CloseTurn()), ValueError),  # a command, where events are due
-        (struct.pack(">II", 28, 0) + b'{"type":"ready","version":9}', link.VersionError),
+        (frames.encode(link.CloseTurn()), ValueError),  # a command, where events are due
+        (struct.pack(">II", 28, 0) + b'{"type":"ready","version":9}', frames.VersionError),
         (struct.pack(">II", 200_000, 0) + b"[" * 200_000, LimitError),
     ],
     ids=["huge", "wrong way", "newer", "deep"],
 )
 def test_a_bad_frame_is_refused(data, error):
     with pytest.raises(error):
-        link.Decoder(link.EVENTS).feed(data)
+        frames.Decoder(frames.EVENTS).feed(data)
 
 
 @pytest.mark.parametrize("innermost", [b"[]", b"{}", b'["x"]', b'{"a":1}'])

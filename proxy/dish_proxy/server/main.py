@@ -17,7 +17,7 @@ from dish_proxy.server import guard, processes, scaffold
 from dish_proxy.server.files import Files
 from dish_proxy.server.scaffold import Scaffold
 from dish_proxy.server.shell import run_shell
-from dish_proxy.shared import layout, link
+from dish_proxy.shared import frames, layout, link
 
 
 class Proxy:
@@ -40,7 +40,7 @@ class Proxy:
         self.send(link.Ready(url=self._url, machine=self._machine))
 
     def send(self, event: link.Event) -> None:
-        self._writer.write(link.encode(event))
+        self._writer.write(frames.encode(event))
 
     async def send_slowly(self, event: link.Event) -> None:
         """Send, and make a scaffold that floods its pipes wait for the host."""
@@ -85,7 +85,7 @@ class Proxy:
         if asked.halt:
             processes.end_all()
         running = processes.left_running(self._scaffolds_processes or set())
-        for piece, more in link.pieces(self._files.snapshot(asked.budget, asked.named)):
+        for piece, more in frames.pieces(self._files.snapshot(asked.budget, asked.named)):
             self.send(link.SnapshotTaken(payload=piece, more=more, running=running))
 
     async def _keep_within_limits(self) -> None:
@@ -149,7 +149,7 @@ async def _run() -> NoReturn:
     transport, protocol = await loop.connect_write_pipe(
         lambda: asyncio.StreamReaderProtocol(asyncio.StreamReader()), output
     )
-    decoder = link.Decoder(link.COMMANDS)
+    decoder = frames.Decoder(frames.COMMANDS)
     try:
         async with asyncio.TaskGroup() as tasks:
             proxy = Proxy(asyncio.StreamWriter(transport, protocol, None, loop), tasks)

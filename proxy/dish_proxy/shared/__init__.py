@@ -1,6 +1,7 @@
 """The part of the proxy that the host imports too. All of it is pure: no sockets, no files.
 
-link       the messages and frames that cross between proxy and host
+link       the messages that cross between proxy and host
+frames     those messages as bytes
 dialects/  one module for each model API
 text/      finds things in a string: facts, dates, per-run values, the stand-in
 compare    how two requests differ
