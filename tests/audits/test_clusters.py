@@ -6,11 +6,12 @@ import subprocess
 import pytest
 import yaml
 
+from dish.driver.sandbox import MAX_MEMORY, MAX_TASKS
 from dish.runtimes import docker, exec_link
 from dish.scaffolds.catalog import find_scaffold
 from dish.scaffolds.owners import owner_label
 from dish.scripted.auditor import go, message, result
-from dish_proxy.shared import link
+from dish_proxy.shared import frames, link
 from tests.docker_exec import SmallPool
 from tests.support import ROOT, TOY, Target, audit, needs_docker
 
@@ -39,21 +40,26 @@ async def test_fifty_waiting_links_hold_no_thread_and_stay_alive(sandbox):
     working = await exec_link.Sandbox(sandbox).start()
     working.set_awaited(True)
     token = [r[0] for r in sandbox.requests if r[1] == "start"][-1]
-    working.write(link.encode(link.ListFiles()))
-    assert await hear_two_events(working) == ["ready", "files"]
+    ask_for_a_shell(working)
+    assert await hear_two_events(working) == ["ready", "shell_ran"]
     while len({r[0] for r in sandbox.requests if r[1] == "receive"}) < 51:
         await asyncio.sleep(0.1)
     assert {r[3] for r in sandbox.requests if r[1] == "receive" and r[0] != token} == {"0"}
 
     for pipe in waiting:
-        pipe.write(link.encode(link.ListFiles()))
+        ask_for_a_shell(pipe)
         pipe.set_awaited(True)
-    assert await asyncio.gather(*reads) == [["ready", "files"]] * 50
+    assert await asyncio.gather(*reads) == [["ready", "shell_ran"]] * 50
     await asyncio.gather(*(pipe.close() for pipe in (working, *waiting)))
 
 
+def ask_for_a_shell(pipe):
+    prepare = link.Prepare(place=link.Place(), max_memory=MAX_MEMORY, max_tasks=MAX_TASKS)
+    pipe.write(frames.encode(prepare) + frames.encode(link.RunShell(command="true", seconds=60)))
+
+
 async def hear_two_events(pipe):
-    decoder, events = link.Decoder(link.EVENTS), []
+    decoder, events = frames.Decoder(frames.EVENTS), []
     while len(events) < 2 and (data := await pipe.read()):
         events += decoder.feed(data)
     return [event.type for event in events]
