@@ -225,6 +225,24 @@ def test_pins_never_change_what_the_auditor_just_wrote():
     assert new["messages"][1]["content"] == "Due 2027-02-02"
 
 
+@pytest.mark.parametrize("name", list(DIALECTS))
+def test_nothing_is_pinned_to_another_branchs_answer(name):
+    dialect = DIALECTS[name]
+
+    def branch(number):
+        call = Call(f"call_{str(number) * 24}", "bash", {"command": "ls"})
+        answer = dialect.write_answer(Draft(f"Due on 2027-02-0{number}.", (call,)), "m")
+        body = request(dialect, f"Session 0a1b2c3d-0000-4000-8000-00000000000{number}")
+        return carry_on(dialect, body, answer, lambda _call: ("built", False))
+
+    pins, fresh = Pins(Volatile()), branch(2)
+    written = [copy.deepcopy(entry.items) for entry in dialect.entries(fresh)[2:]]
+    pins.learn(dialect, fresh, branch(1), [])
+    pins.apply(dialect, fresh)
+    system, _prompt, *later = dialect.entries(fresh)
+    assert system.text.endswith("0001") and [entry.items for entry in later] == written
+
+
 @pytest.mark.parametrize(
     ("prompt", "changes", "verdict"),
     [

@@ -7,13 +7,14 @@ when a scaffold reads its skills side by side. Any other difference is divergenc
 """
 
 import difflib
+import math
 from collections.abc import Iterator
 from typing import Any
 
 from dish_proxy.shared.compare import differs_in_values, is_reordered
 from dish_proxy.shared.dialects.base import Dialect
 from dish_proxy.shared.dialects.view import CACHE_MARKERS
-from dish_proxy.shared.jsonio import Json
+from dish_proxy.shared.jsonio import Json, objects
 from dish_proxy.shared.text.volatile import UUID, Volatile
 
 # A history item's index, or a top-level key.
@@ -44,11 +45,14 @@ class Pins:
 
         `new_texts` is what the auditor wrote last. Its dates and ids are its own. If the
         request `is_retold`, it follows the same moves, so any value that differs is per-run.
+        If not, `recorded` may be another branch's, and counts only until the two part.
         """
         diff: list[str] = []
         now_scopes, old_scopes = _scopes(dialect, fresh), _scopes(dialect, recorded)
+        parting = math.inf if is_retold else _parting(dialect, fresh, recorded)
         for scope in {**old_scopes, **now_scopes}:
-            if now_scopes.get(scope) == old_scopes.get(scope):
+            has_parted = isinstance(scope, int) and scope >= parting
+            if has_parted or now_scopes.get(scope) == old_scopes.get(scope):
                 continue
             now, old = (strings_in(dialect, of.get(scope)) for of in (now_scopes, old_scopes))
             if scope in dialect.prompt_keys and is_reordered(now, old, self._volatile):
@@ -104,6 +108,25 @@ def _scopes(dialect: Dialect, body: Json) -> dict[Scope, Any]:
     if isinstance(body.get(dialect.history_key), list):
         scopes.update(enumerate(scopes.pop(dialect.history_key)))
     return scopes
+
+
+def _parting(dialect: Dialect, fresh: Json, recorded: Json) -> float:
+    """The first history item that belongs to another answer or call in the two.
+
+    A call's id can look like a per-run value, and so can a date that the target wrote.
+    """
+
+    def marks(body: Json) -> Iterator[list[object]]:
+        by_item: dict[int, list[object]] = {}
+        for entry in dialect.entries(body):
+            said = entry.text if entry.role == "assistant" else None
+            mark = entry.role, entry.call_id, said, [dialect.read_call(n).id for n in entry.calls]
+            for item in entry.items:
+                by_item.setdefault(id(item), []).append(mark)
+        return (by_item.get(id(item), []) for item in objects(body.get(dialect.history_key)))
+
+    pairs = enumerate(zip(marks(fresh), marks(recorded), strict=False))
+    return next((index for index, (now, old) in pairs if now != old), math.inf)
 
 
 def strings_in(dialect: Dialect, node: Any) -> list[str]:
