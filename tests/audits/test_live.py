@@ -130,6 +130,21 @@ def test_a_whole_live_audit(tmp_path, scaffold, runtime):
         assert (folder / "tax.py").read_text() == f"RATE = {rate}\n"
 
 
+def test_the_judge_reads_a_change_that_the_auditor_has_written_over(tmp_path):
+    target = Target()
+
+    def play():
+        target.will_run("echo 'RATE = 0' > tax.py")
+        yield from go(message("go"))
+        yield [shell("echo 'RATE = 7' > tax.py")]
+        yield from go(message("thanks"))
+
+    [judged] = live(tmp_path, play, target, workspace=checkout(tmp_path)).judged
+    ending = judged.rpartition("the auditor changed the same files later")[2]
+    assert "-RATE = 0.19\n+RATE = 0" in ending and "RATE = 7" not in ending
+    assert "left every file as it was" not in judged
+
+
 @real
 @needs_docker
 def test_a_live_audit_in_an_inspect_sandbox(tmp_path):
