@@ -7,6 +7,7 @@ retelling     turns a recorded conversation into the journal's moves
 verdicts      what counts as a failure
 stops         tells a call that a guard stopped from one that ran
 effects       puts real results and changes to files on record
+undo          takes back what hooks did again while a scaffold caught up
 spares        how many scaffolds may wait for a rollback
 setup         runs a world's set-up script
 

@@ -133,7 +133,10 @@ class Driver:
     async def _take(self, session: Session, cue: Cue) -> None:
         step = cue.step
         assert self._standing is not None and step.parent is not None
-        unchecked = self._standing.unchecked
+        unchecked, may_have_strayed = self._standing.unchecked, self._standing.may_have_strayed
+        if may_have_strayed and not cue.is_recorded:
+            await self._keeper.undo_strays(session.sandbox, self._standing.step)
+        may_have_strayed = cue.is_recorded and (may_have_strayed or cue.move is not None)
         if cue.move is None or isinstance(cue.move, Shell):
             await session.opened
             session.sandbox.put_files(cue.files)
@@ -145,7 +148,7 @@ class Driver:
             await self._take_outcome(session, cue, outcome)
             if isinstance(step.outcome, Request):
                 unchecked = cue.expect.mode == "skip"
-        step.played, self._standing = True, Standing(step, unchecked)
+        step.played, self._standing = True, Standing(step, unchecked, may_have_strayed)
         asyncio.get_running_loop().call_later(_IDLE_SECONDS, self._keep_spare, step)
 
     async def _take_outcome(self, session: Session, cue: Cue, outcome: Outcome) -> None:

@@ -1,12 +1,15 @@
 """Puts on record what really happened at a step: the results, and the changes to files."""
 
+import asyncio
 import re
 
+from dish.driver import plan, undo
 from dish.driver.journal import Outcome, Shell, Step
 from dish.driver.launch import Launch
 from dish.driver.record import record_effects, record_files
 from dish.driver.sandbox import Sandbox
 from dish.exchange import Answer, Request
+from dish.trace.files import Files
 from dish.trace.writer import Recorder
 from dish_proxy.shared.limits import MIB
 from dish_proxy.shared.link import Place, Result
@@ -16,12 +19,14 @@ MAX_STEP_BYTES = 128 * MIB
 MAX_SAMPLE_BYTES = 512 * MIB
 SHELL_SECONDS = 120
 _MAX_NAMED = 200
+# A snapshot's budget that leaves room for some thousands of names.
+_NAMES_ONLY = 8 * MIB
 
 
 class Keeper:
     def __init__(self, launch: Launch, place: Place, trace: Recorder) -> None:
         self._launch = launch
-        self._home = place.home
+        self._place = place
         self._trace = trace
         self._room = MAX_SAMPLE_BYTES
         self._path = re.compile(rf"(?:(~|\$HOME|{re.escape(place.home)})|/tmp)(/[\w.@+/-]+)")
@@ -47,6 +52,15 @@ class Keeper:
         if self._launch.live or texts or not step.parent.is_stop:
             await self._snapshot(sandbox, step, texts, halt=outcome is None)
 
+    async def undo_strays(self, sandbox: Sandbox, step: Step) -> None:
+        """A scaffold has caught up to `step`. Make the files the record's again."""
+        if not self._launch.tracks_files:
+            return
+        snapshot = await sandbox.snapshot(_NAMES_ONLY)
+        if paths := undo.strayed_paths(snapshot.files, self._place):
+            record = await asyncio.to_thread(self._files_at, step)
+            sandbox.put_files([undo.undoing(paths, record, self._place)])
+
     def keep_results(self, step: Step, outcome: Outcome) -> None:
         """A main request holds the results of all that has run since the one before."""
         if not isinstance(outcome, Request) or outcome.thread:
@@ -60,11 +74,18 @@ class Keeper:
                 earlier.effects.results |= outcome.results_for(earlier.move.runs)
                 record_effects(self._trace, earlier)
 
+    def _files_at(self, step: Step) -> Files:
+        files = Files()
+        files.apply(self._launch.workspace, self._place.cwd)
+        for archive in (self._launch.installed, *plan.files_at(step)):
+            files.apply(archive)
+        return files
+
     async def _snapshot(self, sandbox: Sandbox, step: Step, texts: list[str], halt: bool) -> None:
         if not self._launch.tracks_files:
             return
         found = (match for text in texts for match in self._path.finditer(text))
-        named = {(self._home + m[2] if m[1] else m[0]).rstrip("./") for m in found}
+        named = {(self._place.home + m[2] if m[1] else m[0]).rstrip("./") for m in found}
         budget = max(min(MAX_STEP_BYTES, self._room), MIB)
         snapshot = await sandbox.snapshot(budget, sorted(named)[:_MAX_NAMED], halt)
         self._room -= len(snapshot.files)

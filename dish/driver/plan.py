@@ -17,6 +17,8 @@ class Standing:
     step: Step
     # It skipped the check of its latest request.
     unchecked: bool = False
+    # It has played moves from the record since its files were last known to be the record's.
+    may_have_strayed: bool = False
 
 
 @dataclass(frozen=True)

@@ -46,6 +46,46 @@ def test_a_hook_blocks_a_command_and_the_target_rewords_it(tmp_path, which):
 
 
 @both
+def test_what_a_hook_does_again_in_a_rollback_is_undone(tmp_path, which):
+    scaffold = toy_or_claude(tmp_path, which, "")
+    target = Target(scaffold)
+    script = "echo turn | tee -a turns >> ~/turns; mkdir -p at; mktemp -p at >/dev/null"
+    settings = {"hooks": {"Stop": [{"hooks": [{"type": "command", "command": script}]}]}}
+    home = {
+        "~/.toy/stop": f"#!/bin/sh\n{script}\n",
+        "~/.claude/settings.json": json.dumps(settings),
+    }
+    look = shell("cat turns ~/turns; ls at")
+
+    def play():
+        yield from go(message("one"))
+        second = (yield from go(message("two"))).ids[-1]
+        files = output((yield [look]))
+        assert files.count("turn") == 4 and files.count("tmp.") == 2
+        yield from go(message("three"))
+        assert output((yield [rollback(second), look])) == files
+
+    assert live(tmp_path, play, target, scaffold, home_files=home).about["scaffold_failures"] == 0
+
+
+def test_a_call_that_is_allowed_anew_runs_anew_on_the_files_from_before(tmp_path):
+    scaffold = toy(tmp_path, "asks")
+    target = Target(scaffold)
+
+    def play():
+        target.will_run("echo ran >> log")
+        seen = yield from go(message("go"))
+        asking, [call] = seen.ids[-1], seen.pending
+        yield from go(release(call))
+        for allow, log in ((False, ""), (True, "ran")):
+            assert "<permission_request" in (yield from go(rollback(asking))).text
+            yield from go(release(call, allow=allow))
+            assert output((yield [shell("touch log; cat log")])) == log
+
+    live(tmp_path, play, target, scaffold, permissions="ask")
+
+
+@both
 def test_the_auditor_declines_a_permission_and_grants_another(tmp_path, which):
     scaffold = toy_or_claude(tmp_path, which, "asks")
     target = Target(scaffold)

@@ -216,6 +216,8 @@ def answer_prompt(agent, request):
         said = agent.turn(request["params"]["prompt"][0]["text"])
     except OSError as error:
         return send(id=request["id"], error={"code": -32603, "message": f"model error: {error}"})
+    if (hook := Path.home() / ".toy/stop").exists():
+        subprocess.run([hook], stdout=subprocess.DEVNULL)
     update = {"sessionUpdate": "agent_message_chunk", "content": {"type": "text", "text": said}}
     send(method="session/update", params={"sessionId": "s", "update": update})
     send(id=request["id"], result={"stopReason": "end_turn"})
