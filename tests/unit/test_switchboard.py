@@ -53,3 +53,27 @@ async def test_only_compaction_excuses_a_wrong_prediction(fresh, diverged):
     switchboard.obey(link.OpenTurn(prompt="Go."))
     await switchboard.serve(CHAT, "/v1/chat/completions", {}, dumps(fresh))
     assert type(events[-1]) is (link.Stopped if diverged else link.Cleaned)
+
+
+@pytest.mark.anyio
+@pytest.mark.parametrize("dialect", DIALECTS.values(), ids=DIALECTS)
+@pytest.mark.parametrize(("tool", "diverges"), [("find_tools", False), ("bash", True)])
+async def test_a_state_tool_that_answers_otherwise_is_read_as_it_was(
+    dialect, tool, diverges, monkeypatch
+):
+    monkeypatch.setattr("dish_proxy.server.switchboard.UNSURE_SECONDS", 0)
+
+    def searched(found):
+        answer = dialect.write_answer(Draft("", (Call("c1", tool, {"command": "mail"}),)), "m")
+        return carry_on(dialect, request(dialect), answer, lambda _call: (found, False))
+
+    events, rules = [], link.Rules(passthrough_tools=["find_tools"])
+    start = link.Start(command=[], env={}, rules=rules, serve_stand_in=False)
+    switchboard = Switchboard(start, cleaner(), events.append)
+    switchboard.obey(link.Expect(mode="same", payload=dumps(searched("send, read"))))
+    switchboard.obey(link.OpenTurn(prompt="Go."))
+    await switchboard.serve(dialect, "/models/m:generateContent", {}, dumps(searched("read, list")))
+    if diverges:
+        assert events[-1].reason == "diverged"
+    else:
+        assert loads(events[-1].payload) == searched("send, read")

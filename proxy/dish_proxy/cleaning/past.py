@@ -2,16 +2,17 @@
 
 A real call leaves more in a history than its result: an image, a skill's text, a reminder about
 a file. The stand-in brings none of that back. So what follows each answer is taken from the
-record, for as long as the scaffold keeps telling it as it did when it had caught up.
+record, for as long as the scaffold keeps telling it as it did when it had caught up. So are
+the results of its own state tools, which it does run again: a search may rank its matches anew.
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from dish_proxy.cleaning.pins import strings_in
-from dish_proxy.shared.dialects.base import Dialect
+from dish_proxy.shared.dialects.base import Dialect, is_one_of
 from dish_proxy.shared.dialects.view import CACHE_MARKERS
 from dish_proxy.shared.jsonio import Json, objects
 
@@ -29,8 +30,13 @@ class Past:
     def __init__(self) -> None:
         self._patches: dict[object, list[_Patch]] = {}
 
-    def learn(self, dialect: Dialect, fresh: Json, recorded: Json) -> None:
-        """If the two hold other answers, nothing is learnt, and the difference stays to be seen."""
+    def learn(
+        self, dialect: Dialect, fresh: Json, recorded: Json, only: list[Json] | None = None
+    ) -> None:
+        """If the two hold other answers, nothing is learnt, and the difference stays to be seen.
+
+        With `only`, the record counts for just those items of `fresh`.
+        """
         now, old = (dict(_stretches(dialect, body)) for body in (fresh, recorded))
         if list(now) != list(old):
             return
@@ -44,7 +50,8 @@ class Past:
             self._patches[answer] = [
                 _Patch(offset, [strings_in(dialect, item) for item in ours], theirs)
                 for offset, ours, theirs in runs
-                if _unmarked(ours) != theirs
+                if (only is None or all(is_one_of(item, only) for item in ours))
+                and _unmarked(ours) != theirs
             ]
 
     def apply(self, dialect: Dialect, body: Json) -> None:
@@ -95,3 +102,11 @@ def _marked_like(read: list[Json], told: list[Json]) -> list[Json]:
         return read
     blocks = [{"type": "text", "text": content}] if isinstance(content, str) else content
     return [*read[:-1], read[-1] | {"content": [*blocks[:-1], blocks[-1] | marker]}]
+
+
+def results_of(dialect: Dialect, body: Json, tools: Collection[str]) -> list[Json]:
+    """The history items that hold a result of one of these tools."""
+    entries = dialect.entries(body)
+    calls = (dialect.read_call(node) for entry in entries for node in entry.calls)
+    ids = {call.id for call in calls if call.name in tools}
+    return [item for e in entries if e.role == "tool" and e.call_id in ids for item in e.items]

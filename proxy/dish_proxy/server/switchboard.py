@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 from dish_proxy.cleaning.classify import Classifier, Shape
 from dish_proxy.cleaning.cleaner import Cleaner
-from dish_proxy.cleaning.past import Past
+from dish_proxy.cleaning.past import Past, results_of
 from dish_proxy.cleaning.pins import Pins
 from dish_proxy.cleaning.scrubber import LeakError
 from dish_proxy.cleaning.threads import Threads
@@ -51,6 +51,7 @@ class Switchboard:
         self, start: link.Start, cleaner: Cleaner, send: Callable[[link.Event], None]
     ) -> None:
         self._bare = start.bare
+        self._state_tools = start.rules.passthrough_tools
         self._cleaner = cleaner
         self._send = send
         self._classifier = Classifier(start.rules, cleaner.authored)
@@ -211,6 +212,8 @@ class Switchboard:
         if before and self._expect.from_record and mode == self._expect.mode:
             self._past.learn(dialect, body, before)
             injections = []
+        elif mode != "similar" and (rerun := results_of(dialect, body, self._state_tools)):
+            self._past.learn(dialect, body, before, only=rerun)
         self._past.apply(dialect, body)
         if before:
             diff = self._pins.learn(dialect, body, before, self._new_texts, mode != "similar")
