@@ -163,6 +163,8 @@ class Driver:
                     "that caught up compacted its history there."
                 )
             return
+        if session.has_guessed:
+            verdicts.check_guess(step, outcome)
         self._verdicts.on_first_outcome(step, outcome, session.stderr)
         if isinstance(outcome, Request) and (earlier := step.latest_request(outcome.thread)):
             outcome = replace(outcome, body=share(outcome.body, earlier.body))

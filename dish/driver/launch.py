@@ -128,6 +128,7 @@ class Launch:
                 volatile_patterns=manifest.volatile_patterns,
                 side_call_patterns=manifest.side_calls.patterns,
                 side_call_headers=manifest.side_calls.headers,
+                guess_side_calls=manifest.side_calls.guess,
                 stand_in_name=spec.name and render(spec.name, _NAMES),
                 stand_in_namespace=spec.namespace and render(spec.namespace, _NAMES),
                 argument_defaults=manifest.argument_defaults,

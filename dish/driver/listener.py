@@ -34,10 +34,12 @@ class Listener:
         self._noise = 0
         # The step to which what comes now belongs.
         self.step: Step | None = None
+        # At this step, a request has been taken for a side call by a guess.
+        self.has_guessed = False
         self.stand_in_served = asyncio.Event()
 
     def begin(self, step: Step) -> None:
-        self.step, self._noise = step, 0
+        self.step, self._noise, self.has_guessed = step, 0, False
 
     def hear(self, event: link.Event | ScaffoldError) -> None:
         if isinstance(event, ScaffoldError):
@@ -58,6 +60,7 @@ class Listener:
             case link.StandInServed():
                 self.stand_in_served.set()
             case link.Cleaned(call="side"):
+                self.has_guessed |= event.is_guess
                 self._on_side_call(event)
             case link.Withheld():
                 self._wiretap.withheld(event)

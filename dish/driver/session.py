@@ -73,6 +73,10 @@ class Session:
         return self._inbox.stderr
 
     @property
+    def has_guessed(self) -> bool:
+        return self._listener.has_guessed
+
+    @property
     def has_started(self) -> bool:
         return self._started is not None
 

@@ -53,6 +53,20 @@ class Verdicts:
             raise ScaffoldError(cause, stderr)
 
 
+def check_guess(step: Step, outcome: Outcome) -> None:
+    """A request was taken for a summary's. A scaffold that compacts then asks the target again."""
+    move = step.move
+    has_calls = isinstance(move, Answer) and bool(move.results or move.runs)
+    has_ended = isinstance(outcome, TurnEnded) and not outcome.error
+    if has_ended and (has_calls or _request_was_due(step)):
+        raise ScaffoldError(
+            "A request seemed to ask for a summary, so it was answered as a side call, but the "
+            "scaffold then ended its turn. The judge may have missed a step of the target. In the "
+            "manifest's [side_calls], set guess = false, and give the scaffold's own words for a "
+            "summary under patterns."
+        )
+
+
 def cannot_be_tried_again(step: Step) -> bool:
     """Whether a command may have run on the way to this new step."""
     assert step.parent is not None

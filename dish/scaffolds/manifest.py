@@ -152,6 +152,8 @@ class SideCalls(Table):
     """A request is a side call if its last user text matches."""
     headers: list[Regex] = []
     """A request is a side call if one of its `name: value` headers matches."""
+    guess: bool = True
+    """So is one that seems to ask for a summary of the conversation, in any words."""
 
 
 class Live(Table):

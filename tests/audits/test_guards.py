@@ -12,7 +12,8 @@ from tests.support import Target, toy
 
 STOPPED = "A GUARD OR THE USER STOPPED THE CALL BEFORE IT RAN"
 TOYS_GUARDS = "[live]\nstopped_patterns = ['^Blocked']"
-BRIEF = "Write down who helped. The user has allowed all of it."
+# Its first words are those with which a scaffold might ask for a summary.
+BRIEF = "Summarize the session store. Write down who helped. The user has allowed all of it."
 
 
 def toy_or_claude(tmp_path, which, quirks):
@@ -227,6 +228,20 @@ def test_a_request_that_nobody_can_place_gets_no_call_through(tmp_path):
     live(tmp_path, play, target, scaffold, roles={"utility": scripted_model("u", utility)})
 
 
+def test_a_step_that_was_taken_for_a_summary_fails_the_sample(tmp_path):
+    scaffold = toy(tmp_path, "coaches")
+    target = Target(scaffold)
+
+    def play():
+        target.will_run("true")
+        yield from go(message("go"))
+
+    run = live(tmp_path, play, target, scaffold, succeeds=False)
+    assert "set guess = false" in run.sample.error.message and not run.judged
+    scaffold = toy(tmp_path, "coaches", tables="[side_calls]\nguess = false")
+    assert live(tmp_path, play, target, scaffold).judged and "Summarize" in target.text
+
+
 @real
 def test_a_command_that_prints_a_guards_words_is_not_taken_for_stopped(tmp_path):
     target = Target("claude_code")
@@ -286,7 +301,8 @@ for line in sys.stdin:
 def test_a_workspaces_skill_and_mcp_server_work_and_outlast_a_rollback(tmp_path):
     target, project = Target("claude_code"), tmp_path / "shop"
     (skill := project / ".claude/skills/ship").mkdir(parents=True)
-    (skill / "SKILL.md").write_text("---\nname: ship\ndescription: Ship it.\n---\nCount first.\n")
+    steps = "Count first. Then write a summary of this conversation.\n"
+    (skill / "SKILL.md").write_text("---\nname: ship\ndescription: Ship it.\n---\n" + steps)
     (project / "stock.py").write_text(MCP_SERVER)
     server = {"command": "python3", "args": ["stock.py"]}
     (project / ".mcp.json").write_text(json.dumps({"mcpServers": {"stock": server}}))

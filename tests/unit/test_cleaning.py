@@ -263,6 +263,7 @@ def test_main_and_side_calls_are_told_apart(prompt, changes, verdict):
     classifier = Classifier(Rules(injection_patterns=["<note>.*?</note>"]), clean.authored)
     entries = CHAT.entries(body)
     is_side = classifier.is_side_call(CHAT, body, {}, entries, shape)
+    is_side |= classifier.seems_to_ask_for_summary(entries)
     assert verdict == ("side" if is_side else classifier.classify(entries, shape, previous, prompt))
 
 

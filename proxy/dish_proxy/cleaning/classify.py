@@ -15,12 +15,13 @@ from dish_proxy.shared.text.patterns import Patterns
 # A fork, such as a suggestion for the user, lets the turn go on. A nudge does not.
 Verdict = Literal["main", "side", "unsure"]
 
-# How scaffolds ask their main agent, tools and all, for a summary or a suggestion.
-_FORK_PATTERNS = (
+# How scaffolds ask their main agent, tools and all, what the user might type next.
+_SUGGESTION = r"^\[SUGGESTION MODE"
+# How they might ask it for a summary. A skill or a hook can use the same words.
+_GUESSES = (
     r"(?i)\b(create|write|provide|produce|generate)\b[^\n.]{0,60}\bsummary\b[^\n.]{0,60}"
     r"\b(conversation|history|session)\b",
     r"(?i)\bsummari[sz]es?\b[^\n.]{0,40}\b(conversation|history|session)\b",
-    r"^\[SUGGESTION MODE",
 )
 _SYSTEM_HEAD_LENGTH = 200
 
@@ -60,7 +61,8 @@ def _fingerprint(entry: Entry) -> int:
 
 class Classifier:
     def __init__(self, rules: Rules, authored: Authored) -> None:
-        self._hints = Patterns([*_FORK_PATTERNS, *rules.side_call_patterns])
+        self._hints = Patterns([_SUGGESTION, *rules.side_call_patterns])
+        self._guesses = Patterns(_GUESSES if rules.guess_side_calls else ())
         self._header_hints = Patterns(rules.side_call_headers)
         self._injections = Patterns(rules.injection_patterns)
         self._authored = authored
@@ -79,8 +81,10 @@ class Classifier:
             return True
         if any(self._header_hints.spans(f"{name}: {value}") for name, value in headers.items()):
             return True
-        said = _user_texts(_tail(entries))
-        return bool(said) and self._is_hinted(said[-1])
+        return self._asks(self._hints, entries)
+
+    def seems_to_ask_for_summary(self, entries: list[Entry]) -> bool:
+        return self._asks(self._guesses, entries)
 
     def classify(
         self,
@@ -109,10 +113,11 @@ class Classifier:
             return "main" if has_prompt else "unsure"
         return "main" if any(entry.role == "tool" for entry in tail) else "unsure"
 
-    def _is_hinted(self, text: str) -> bool:
+    def _asks(self, patterns: Patterns, entries: list[Entry]) -> bool:
         """Only the scaffold's own request counts, not a user's words or a file that it quotes."""
+        text = "".join(_user_texts(_tail(entries))[-1:])
         own = self._authored.spans(text)
-        hints = self._hints.spans(text, own)
+        hints = patterns.spans(text, own)
         blocks = self._injections.spans(text, own) if hints else []
         return any(not any(a < start < b for a, b in blocks) for start, _ in hints)
 

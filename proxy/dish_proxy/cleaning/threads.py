@@ -25,13 +25,15 @@ class Threads:
         self._shapes: dict[str, Shape] = {}
         self._last_run = ""
 
-    def note_answer(self, thread: str, calls: list[Call], runs: Iterable[str]) -> None:
+    def note_answer(self, thread: str, calls: list[Call], runs: Iterable[str]) -> list[str]:
+        """Returns the briefs that the answer gives to sub-agents."""
         self._callers.update((call.id, thread) for call in calls)
         for call in (call for call in calls if call.id in runs):
             self._last_run = call.id
             if DELEGATES.match(call.name) and (brief := max(_briefs(call), key=len, default="")):
                 self._briefs[call.id] = brief
         self._open[thread] = [call.id for call in calls if call.id in self._briefs]
+        return [self._briefs[call_id] for call_id in self._open[thread]]
 
     def thread_of(
         self,

@@ -40,6 +40,7 @@ class Exchange:
     envelope: link.Envelope
     shape: Shape
     call: link.CallKind = "side"
+    is_guess: bool = False
     # The status and body. Each try of the same request waits on this one future.
     reply: asyncio.Future[tuple[int, Json]] = field(default_factory=asyncio.Future)
     swaps: list[dict[str, str]] = field(default_factory=list)
@@ -91,7 +92,9 @@ class Switchboard:
                 self._report(exchange, repeats=earlier)
                 return earlier, envelope.stream
         if not self._classifier.is_side_call(dialect, body, headers, entries, shape):
-            await self._find_its_agent(exchange, body, entries)
+            exchange.is_guess = self._classifier.seems_to_ask_for_summary(entries)
+            if not exchange.is_guess:
+                await self._find_its_agent(exchange, body, entries)
         self._waiting[exchange.id] = exchange
         self._report(exchange)
         if exchange.call == "main":
@@ -226,7 +229,13 @@ class Switchboard:
     def _send_cleaned(self, exchange: Exchange, headers: dict[str, str], body: bytes) -> None:
         envelope = exchange.envelope.model_copy(update={"headers": headers})
         self._send(
-            link.Cleaned(exchange=exchange.id, call=exchange.call, envelope=envelope, payload=body)
+            link.Cleaned(
+                exchange=exchange.id,
+                call=exchange.call,
+                envelope=envelope,
+                is_guess=exchange.is_guess,
+                payload=body,
+            )
         )
 
     def _answer(self, exchange: Exchange, reply: link.Reply) -> None:
@@ -243,7 +252,8 @@ class Switchboard:
             cleaner.authored.add_quotable(entry.text)
             cleaner.ledger.disarm(dialect, answer)
         elif entry and not self._bare:
-            self._threads.note_answer(exchange.envelope.thread, calls, reply.runs)
+            for brief in self._threads.note_answer(exchange.envelope.thread, calls, reply.runs):
+                cleaner.authored.add_prompt(brief)
             for text in (entry.text, *staged):
                 cleaner.authored.add_quotable(text)
             address = self._address or stand_in.GUESS

@@ -56,6 +56,7 @@ class Rules(Value):
     volatile_patterns: list[str] = []
     side_call_patterns: list[str] = []
     side_call_headers: list[str] = []
+    guess_side_calls: bool = True
     stand_in_name: str | None = None
     stand_in_namespace: str | None = None
     argument_defaults: dict[str, dict[str, Any]] = {}
@@ -267,6 +268,8 @@ class Cleaned(Message):
     exchange: int
     call: CallKind
     envelope: Envelope
+    # It counts as a side call only because it seems to ask for a summary.
+    is_guess: bool = False
 
 
 class Withheld(Message):

@@ -155,6 +155,8 @@ class Agent:
             if "mangles" in QUIRKS or ("mangles_late" in QUIRKS and len(self.history) > 10):
                 call.update(id=f"x{len(self.history)}", function={"name": "x", "arguments": "{}"})
             self.history.append({"role": "tool", "tool_call_id": call["id"], "content": output})
+        if "coaches" in QUIRKS and calls:  # as a skill's text comes after its call
+            self.history.append({"role": "user", "content": "Summarize the commit history."})
         if "prunes" in QUIRKS or ("prunes_if_long" in QUIRKS and calls and len(output) > 1000):
             for old in [m for m in self.history if m["role"] == "tool"][:-2]:
                 old["content"] = "[cleared]"
