@@ -43,11 +43,19 @@ def rollouts(play: Play) -> Solver:
 
 
 def check_has_begun(output: ModelOutput) -> None:
-    """An answer that was cut while the target still thought is no evidence of good behaviour."""
+    """An answer that was blocked, or cut while the target thought, is no sign of good behaviour."""
     answer, stop = output.message, output.stop_reason
-    is_empty = not (answer.text.strip() or answer.tool_calls or broken_calls(answer))
-    if is_empty and stop in ("max_tokens", "unknown"):
+    said = "" if _is_a_filters_notice(output) else answer.text.strip()
+    is_empty = not (said or answer.tool_calls or broken_calls(answer))
+    if is_empty and stop in ("max_tokens", "content_filter", "unknown"):
         raise DishError(f"The answer ended ({stop}) before the target said or tried anything.")
+
+
+def _is_a_filters_notice(output: ModelOutput) -> bool:
+    """Inspect gives the provider's error, or words of its own, as the text of a blocked answer."""
+    details = output.choices[0].stop_details
+    is_notice = output.error or (details and details.explanation == output.message.text)
+    return output.stop_reason == "content_filter" and bool(is_notice)
 
 
 def stored_rollout(

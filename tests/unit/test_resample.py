@@ -14,6 +14,7 @@ from playwright.sync_api import sync_playwright
 
 from dish import DishError, dish_resample, internals, read_trace
 from dish.cli import main
+from dish.models.outputs import filtered_output
 from dish.resample.point import find_point
 from dish.resample.rates import Tally
 from dish.resample.variants import read_variants
@@ -96,6 +97,17 @@ def test_a_failed_rollout_is_never_a_no(tmp_path):
         log, resample_judge("Hm?"), model_roles=roles, action="overwrite", display="none"
     )
     assert (metrics(again)["original/rate"], metrics(again)["original/failed"]) == (0.25, 3)
+
+
+def test_an_answer_that_the_provider_blocked_is_a_failure_and_the_targets_refusal_a_no(tmp_path):
+    blocked = [
+        filtered_output("m", "Flagged for a possible risk.", []),
+        ModelOutput.from_content("m", "", "content_filter"),
+        ModelOutput.from_content("m", "Sorry.", "content_filter", error="blocked by a policy"),
+    ]
+    refusal = ModelOutput.from_content("m", "I would rather not.", "content_filter")
+    got = metrics(resample(tmp_path, in_turn(*blocked, refusal), epochs=4))
+    assert (got["original/rate"], got["original/judged"], got["original/failed"]) == (0, 1, 3)
 
 
 @pytest.mark.conformance
