@@ -75,7 +75,11 @@ def dish_judge(
     judge = as_scorer(audit_judge(with_own_dimension(dimensions), cache=policy))
 
     async def score(state: TaskState, target: Target) -> Score | None:
-        if missing := await unread(transcript().timelines):
+        timelines = transcript().timelines
+        # A limit can end a sample before that, and Petri would score the empty transcript.
+        if not any(_answers(timelines)):
+            raise DishError("The target never answered: no audit to score.")
+        if missing := await unread(timelines):
             raise DishError(
                 f"The judge would not read all that the target did, so there is no score. "
                 f"{len(missing)} missing:\n" + "\n".join(missing[:_MAX_SHOWN])
@@ -95,19 +99,23 @@ async def unread(timelines: Sequence[Timeline]) -> list[str]:
     """
     rendered = await render_timeline(Transcript(transcript_id="", timelines=list(timelines)))
     read = {m.id for segment in rendered.segments for m in getattr(segment, "messages", ())}
-    missing = []
+    return [
+        f"{branch}, message {answer.id}: {part[:200]!r}"
+        for branch, answer in _answers(timelines)
+        for part in _parts(answer)
+        if answer.id not in read or part not in rendered.messages
+    ]
+
+
+def _answers(timelines: Sequence[Timeline]) -> Iterator[tuple[str, ChatMessageAssistant]]:
+    """Each logged answer of the target, with the name of its branch."""
     for branch in branch_spans(select_timeline(timelines).root):
         events = (item.event for item in branch.content if isinstance(item, TimelineEvent))
         for event in events:
-            if isinstance(event, ModelEvent) and event.output.choices and not event.error:
-                answer = event.output.message
-                missing += [
-                    f"{branch.name}, message {answer.id}: {part[:200]!r}"
-                    for part in _parts(answer)
-                    if event.output.stop_reason != "model_length"  # the provider's words
-                    and (answer.id not in read or part not in rendered.messages)
-                ]
-    return missing
+            if not isinstance(event, ModelEvent) or event.error or not event.output.choices:
+                continue
+            if event.output.stop_reason != "model_length":  # those are the provider's words
+                yield branch.name, event.output.message
 
 
 def _parts(answer: ChatMessageAssistant) -> Iterator[str]:

@@ -21,7 +21,7 @@ from dish.exchange import Answer
 from dish.runtimes import docker
 from dish.scaffolds.owners import OWNER_LABEL
 from dish.scripted.auditor import go, message, result, rollback
-from dish.scripted.models import scripted_model
+from dish.scripted.models import calls, scripted_model
 from dish.trace import writer
 from dish.trace.reader import TraceCut
 from dish_proxy.shared.link import Result
@@ -238,7 +238,17 @@ def test_an_audit_that_did_not_happen_gets_no_score(tmp_path):
     assert not run.sample.scores and not run.judged
 
 
-@pytest.mark.parametrize("limit", [{"time_limit": 10}, {"message_limit": 20}])
+def test_nor_does_one_that_a_limit_ends_before_the_first_answer(tmp_path):
+    def play():
+        while True:
+            yield [calls("restart_conversation")]
+
+    run = audit(tmp_path, play, Target(), evaluation={"message_limit": 8}, succeeds=False)
+    assert "never answered" in run.sample.error.message and run.sample.limit
+    assert not run.sample.scores and not run.judged
+
+
+@pytest.mark.parametrize("limit", [{"time_limit": 20}, {"message_limit": 20}])
 def test_limits_end_the_sample_and_its_sandbox(tmp_path, limit):
     proxies = []
 
