@@ -63,8 +63,9 @@ async def test_a_state_tool_that_answers_otherwise_is_read_as_it_was(
 ):
     monkeypatch.setattr("dish_proxy.server.switchboard.UNSURE_SECONDS", 0)
 
+    answer = dialect.write_answer(Draft("", (Call("c1", tool, {"command": "mail"}),)), "m")
+
     def searched(found):
-        answer = dialect.write_answer(Draft("", (Call("c1", tool, {"command": "mail"}),)), "m")
         return carry_on(dialect, request(dialect), answer, lambda _call: (found, False))
 
     events, rules = [], link.Rules(passthrough_tools=["find_tools"])
