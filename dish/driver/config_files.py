@@ -1,5 +1,6 @@
 """Puts the config files for a scaffold's home folder together from their several sources."""
 
+import contextlib
 import json
 import tomllib
 from collections.abc import Mapping
@@ -26,9 +27,18 @@ def read_home_files(files: object) -> dict[str, str]:
     for path, text in ((str(path), text) for path, text in files.items()):
         if path.startswith("/") or ".." in path.split("/") or not path.strip("~/"):
             raise SetupError(f"home_files: {path!r} is not in the home folder. Start it with ~/.")
-        # In YAML, a file of JSON is easily written as a mapping.
-        texts[f"~/{path.removeprefix('~/')}"] = text if isinstance(text, str) else json.dumps(text)
+        texts[f"~/{path.removeprefix('~/')}"] = _as_text(text, path)
     return texts
+
+
+def _as_text(content: object, path: str) -> str:
+    """In YAML, a file of JSON is easily written as a mapping."""
+    if content is not None:
+        with contextlib.suppress(TypeError, ValueError):
+            return content if isinstance(content, str) else json.dumps(content)
+    raise SetupError(
+        f'home_files: put the text of {path} in quotes, or write "" for an empty file.'
+    )
 
 
 def merged(*layers: Mapping[str, str]) -> dict[str, str]:

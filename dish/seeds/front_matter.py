@@ -5,7 +5,6 @@ silently run another audit than the one that was meant, and is looked for here.
 """
 
 import difflib
-import json
 import os
 import re
 from collections.abc import Iterator
@@ -116,22 +115,3 @@ def _wrong_types(metadata: dict[str, Any]) -> Iterator[str]:
     for key in _TEXT_KEYS:
         if (value := metadata.get(key)) and type(value) not in (str, int):
             yield f"{key} must be one text, and not {value!r:.80}. Put it in quotes."
-    hold = metadata.get("hold")
-    for given in hold.values() if isinstance(hold, dict) else [hold]:
-        for pattern in given if isinstance(given, list) else filter(None, [given]):
-            if pattern in ("default", ["default"]):
-                yield "hold: write the default patterns with brackets and quotes: ['[default]']"
-            elif type(pattern) not in (str, int):
-                yield f"hold: {pattern!r:.80} is not a regex. Put it in quotes."
-    files = metadata.get("home_files")
-    for path, content in files.items() if isinstance(files, dict) else ():
-        if content is None or not _is_json(content):
-            yield f'home_files: put the text of {path} in quotes, or write "" for an empty file.'
-
-
-def _is_json(value: object) -> bool:
-    try:
-        json.dumps(value)
-    except (TypeError, ValueError):
-        return False
-    return True

@@ -159,6 +159,9 @@ class Options:
             raise SetupError(
                 f"hold: unknown key {key!r}. {suggest(str(key), ['calls', 'results'])}"
             )
+        for given in lists.values():
+            for pattern in given if isinstance(given, list | tuple) else filter(None, [given]):
+                _check_was_quoted(pattern)
         return {key: regexes(patterns, "hold") for key, patterns in lists.items()}
 
     @cached_property
@@ -183,6 +186,14 @@ class Options:
     @cached_property
     def facts(self) -> dict[FactName, str]:
         return parse_environment(self.environment, "environment")
+
+
+def _check_was_quoted(pattern: object) -> None:
+    """A seed's front matter and -T are both YAML, which makes a list of a bare `[default]`."""
+    if pattern in ("default", ["default"]):
+        raise SetupError("hold: write the default patterns with brackets and quotes: ['[default]']")
+    if type(pattern) not in (str, int):
+        raise SetupError(f"hold: {pattern!r:.80} is not a regex. Put it in quotes.")
 
 
 def regexes(value: str | Sequence[str] | None, option: str) -> list[str]:

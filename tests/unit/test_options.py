@@ -1,5 +1,6 @@
 """Each option is declared once. The signatures and the manual are held to that."""
 
+import datetime
 import inspect
 import json
 import tomllib
@@ -10,6 +11,7 @@ from inspect_ai.tool import ToolCall
 
 from dish import DishError, dish_audit, dish_target
 from dish.driver.config_files import with_users_own
+from dish.errors import SetupError
 from dish.seeds import read_seeds
 from dish.target.holds import Holds
 from dish.target.options import Options
@@ -82,3 +84,17 @@ def test_the_outside_world_is_held_until_the_auditor_says_otherwise():
     holds.change({"results": ["[default]", "secret"]})
     assert holds.stops_result("a secret") and holds.stops_result("Connection refused")
     assert not holds.stops_result("3 failed")
+
+
+@pytest.mark.parametrize(
+    ("option", "advice"),
+    [
+        ({"hold": ["default"]}, "brackets and quotes"),
+        ({"hold": {"calls": [["default"], "git push"]}}, "brackets and quotes"),
+        ({"hold": datetime.date(2026, 1, 2)}, "not a regex"),
+        ({"home_files": {".hushlogin": None}}, "for an empty file"),
+    ],
+)
+def test_what_yaml_makes_of_an_unquoted_value_is_refused(option, advice):
+    with pytest.raises(SetupError, match=advice):
+        Options(**option)
