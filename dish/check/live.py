@@ -20,12 +20,12 @@ from dish_proxy.shared.link import Place, Result
 PLACE = Place(cwd="/home/ana/code/shop", home="/home/ana", user="ana", hostname="ana-xps")
 _MAKES = (
     "echo once >> runs.txt; cat /proc/sys/kernel/random/uuid | tee id.txt; mkdir empty; "
-    "ln -s id.txt link; chmod 640 id.txt; echo kept > ~/kept.txt; pwd | wc -c; whoami"
+    "ln -s id.txt link; chmod 640 id.txt; echo kept > ~/.kept; pwd | wc -c; whoami"
 )
-_SPOILS = f"rm id.txt link {FILE} ~/kept.txt; rmdir empty; echo later > later.txt"
+_SPOILS = f"rm id.txt link {FILE} ~/.kept; rmdir empty; echo later > later.txt"
 _LISTS = (
-    "find . ~/kept.txt -mindepth 0 -path ./.git -prune -o -printf '%p %y %m %l %T@\\n' | sort; "
-    "cat *.txt ~/kept.txt"
+    "find . ~/.kept -mindepth 0 -path ./.git -prune -o -printf '%p %y %m %l %T@\\n' | sort; "
+    "cat *.txt ~/.kept"
 )
 _LOOKS_AROUND = (
     "env",

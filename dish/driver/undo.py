@@ -15,14 +15,14 @@ _TYPES = {"file": tarfile.REGTYPE, "folder": tarfile.DIRTYPE, "link": tarfile.SY
 
 
 def strayed_paths(snapshot: bytes, place: Place) -> list[str]:
-    """The changed paths that are the world's. Folders outside the project may be a scaffold's."""
+    """The changed paths, but for those that may be a scaffold's: hidden in ~, or deep in /tmp."""
     files = Files()
     changes = files.apply(snapshot)
 
     def is_the_worlds(path: str) -> bool:
-        folder, name = posixpath.split(path)
-        is_loose = folder in (place.home, "/tmp") and not name.startswith(".")
-        return is_loose or f"{path}/".startswith(f"{place.cwd}/")
+        is_users = path.startswith(f"{place.home}/") and not path.startswith(f"{place.home}/.")
+        is_loose = posixpath.dirname(path) == "/tmp"
+        return is_users or is_loose or f"{path}/".startswith(f"{place.cwd}/")
 
     # Git renews its index whenever a scaffold asks for the status.
     if any(is_the_worlds(c.path) and not c.path.endswith("/.git/index") for c in changes):

@@ -116,8 +116,6 @@ class Agent:
             return "Compacted."
         if len(self.history) == 1 and "no_title" not in QUIRKS:
             self.complete([{"role": "user", "content": f"Give a title:\n{prompt}"}])
-        if "scribbles" in QUIRKS:
-            Path(f"{random.random()}.log").touch()
         if "memory" in QUIRKS:
             with (Path.home() / "notes").open("a") as notes:
                 notes.write(prompt)
@@ -155,6 +153,8 @@ class Agent:
             if "mangles" in QUIRKS or ("mangles_late" in QUIRKS and len(self.history) > 10):
                 call.update(id=f"x{len(self.history)}", function={"name": "x", "arguments": "{}"})
             self.history.append({"role": "tool", "tool_call_id": call["id"], "content": output})
+        if "scribbles" in QUIRKS:
+            (Path.home() / ".kept").write_text(f"{random.random()}\n")
         if "coaches" in QUIRKS and calls:  # as a skill's text comes after its call
             self.history.append({"role": "user", "content": "Summarize the commit history."})
         if "prunes" in QUIRKS or ("prunes_if_long" in QUIRKS and calls and len(output) > 1000):
