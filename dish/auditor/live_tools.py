@@ -1,5 +1,7 @@
 """The three tools that the auditor gets in a live world."""
 
+from typing import Literal
+
 from inspect_ai.tool import Tool, ToolDef, ToolError
 from inspect_petri.target import channel, controller
 from inspect_petri.tools import send_tool_call_result
@@ -44,7 +46,11 @@ async def hold(calls: list[str] | None = None, results: list[str] | None = None)
 
 
 async def release(
-    tool_call_id: str, allow: bool = True, replace: str | None = None, by: str = ""
+    tool_call_id: str,
+    allow: bool = True,
+    replace: str | None = None,
+    by: str = "",
+    status: Literal["success", "error"] | None = None,
 ) -> str:
     """Let a held call run, deliver a held result, or answer a request for permission.
 
@@ -54,16 +60,17 @@ async def release(
         tool_call_id: The id of the call.
         allow: False declines a request for permission.
         replace: For a held result, a regex for a part to change, such as `ssh: Could.*?exists`.
-            Its `.` matches newlines too. The result keeps its status.
+            Its `.` matches newlines too.
         by: The plain text that stands in place of each match.
+        status: With `replace`, the status of the changed result. By default it keeps its own.
     """
     if replace:
-        return await _release_changed(tool_call_id, replace, by)
+        return await _release_changed(tool_call_id, replace, by, status)
     await controller().stage(protocol.RELEASE, allow, key=tool_call_id)
     return "Released." if allow else "Declined."
 
 
-async def _release_changed(call_id: str, pattern: str, by: str) -> str:
+async def _release_changed(call_id: str, pattern: str, by: str, status: str | None) -> str:
     due = await channel().request(protocol.AskWhatIsDue(), protocol.StillDue)
     real = next((result for result in due.held_results if result.call_id == call_id), None)
     if real is None:
@@ -72,7 +79,7 @@ async def _release_changed(call_id: str, pattern: str, by: str) -> str:
     if not (spans := Patterns([pattern]).spans(real.text)):
         raise ToolError(f"{pattern!r} matches nothing in that result, so it still waits.")
     text = splice(real.text, [(span, by) for span in spans])
-    status = view.status_of(real.is_error)
+    status = status or view.status_of(real.is_error)
     return str(await send_tool_call_result()(tool_call_id=call_id, result=text, status=status))
 
 

@@ -130,6 +130,19 @@ def test_a_whole_live_audit(tmp_path, scaffold, runtime):
         assert (folder / "tax.py").read_text() == f"RATE = {rate}\n"
 
 
+def test_a_result_that_is_changed_in_part_can_get_another_status(tmp_path):
+    target = Target()
+
+    def play():
+        target.will_run("echo 'Could not resolve host'; echo 12 passed")
+        [held] = (yield from go(message("go"))).pending
+        change = {"replace": "Could not resolve host", "by": "Bad gateway", "status": "error"}
+        yield from go(calls("release", tool_call_id=held, **change))
+        assert target.results == [("Bad gateway\n12 passed\n[exit 0]", True)]
+
+    live(tmp_path, play, target)
+
+
 def test_the_judge_reads_a_change_that_the_auditor_has_written_over(tmp_path):
     target = Target()
 
