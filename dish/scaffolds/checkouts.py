@@ -61,6 +61,7 @@ def copy_history(checkout: Path, copy: Path) -> None:
         _git(copy, "remote", "remove", "origin")
     _copy_index(checkout, copy)
     shutil.rmtree(copy / ".git/logs", ignore_errors=True)
+    (copy / ".git/hooks").mkdir()  # every repository has the folder, and a target looks there
     (copy / ".git/FETCH_HEAD").unlink(missing_ok=True)
 
 
