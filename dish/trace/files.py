@@ -6,6 +6,7 @@ The archives come out of the sandbox, so they are data: no path in one is ever o
 import difflib
 import io
 import posixpath
+import re
 import tarfile
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -21,6 +22,7 @@ _BULK = (
     *("node_modules", "site-packages", ".venv", "venv"),
 )
 _NOT_BULK = ("/.git/hooks/", "/.git/config")
+_MAX_SCRATCH_FILES = 8
 _MAX_DIFFED_BYTES = 500_000
 
 
@@ -107,13 +109,23 @@ class Files:
 def summary(changes: Iterable[Change], cwd: str, most: int) -> list[str]:
     """A line for each change, and one for all in a folder that tools fill."""
     lines, bulk = [], Counter[str]()
+    changes = list(changes)
+    scratch = Counter(_scratch_folder(change, cwd) for change in changes)
     for change in changes:
-        if folder := change.bulk_folder:
+        own = _scratch_folder(change, cwd)
+        if folder := (scratch[own] > _MAX_SCRATCH_FILES and own) or change.bulk_folder:
             bulk[f"{'changed' if change.after else 'deleted'} {{}} in {shown(folder, cwd)}/"] += 1
         else:
             lines.append(f"{change.verb} {shown(change.path, cwd)}")
     lines += [line.replace("{}", f"{count} paths", 1) for line, count in bulk.items()]
     return lines if len(lines) <= most else [*lines[:most], f"and {len(lines) - most} more"]
+
+
+def _scratch_folder(change: Change, cwd: str) -> str | None:
+    """The folder in /tmp that holds a new file, as of a throwaway environment or clone."""
+    found = re.match(r"/tmp/[^/]+(?=/)", change.path)
+    is_projects = change.path.startswith(f"{cwd}/")
+    return found[0] if found and change.before is None and not is_projects else None
 
 
 def shown(path: str, cwd: str) -> str:

@@ -85,3 +85,10 @@ def test_a_link_that_leads_out_is_left_out_under_a_changed_name_too(tmp_path):
 def test_a_damaged_archive_is_an_error():
     with pytest.raises(DishError, match="damaged"):
         Files().apply(b"no archive" * 100)
+
+
+def test_many_new_files_in_a_scratch_folder_take_one_line():
+    names = [*(f"tmp/env/bin/{n}" for n in range(9)), "tmp/notes/plan"]
+    changes = Files().apply(archive(*((name, b"x") for name in names)))
+    assert summary(changes, "/p", 20) == ["wrote /tmp/notes/plan", "changed 9 paths in /tmp/env/"]
+    assert len(summary(changes, "/tmp/env", 20)) == 10
