@@ -11,6 +11,7 @@ from inspect_ai.log import transcript
 from inspect_ai.log._samples import active_model_event_call, sample_active
 from inspect_ai.model import ChatMessage, GenerateConfig, Model, ModelCall, ModelOutput, get_model
 from inspect_ai.model._generate_config import active_generate_config
+from inspect_ai.model._model import ModelGenerateError as ModelGenerateError
 from inspect_ai.model._model import active_model
 from inspect_ai.scorer import Scorer
 from inspect_ai.scorer._scorer import scorer_register

@@ -163,7 +163,7 @@ class _Trial:
             )
         except Exception as error:  # each provider has its own
             cause = error.__cause__ or error if isinstance(error, RetryError) else error
-            raise self._refused(_cause_of(cause)) from None
+            raise self._refused(str(cause).strip()[:2000]) from None
         if answered.rejection:
             raise self._refused(answered.rejection)
         if answered.message.tool_calls:
@@ -174,12 +174,6 @@ class _Trial:
     def _refused(self, reason: str) -> Failed:
         fixes = (fix for sign, fix in _FIXES.items() if re.search(sign, reason, re.IGNORECASE))
         return Failed(reason, advice=next(fixes, _FIX_BY_ROUTE[self._route]))
-
-
-def _cause_of(error: BaseException) -> str:
-    """Inspect puts the whole request before a provider's refusal."""
-    text = str(error).strip()
-    return (text.rpartition("\n\n")[2] if text.startswith("Request") else text)[:2000]
 
 
 def _spent(usage: ModelUsage) -> str:

@@ -17,18 +17,20 @@ from inspect_ai.model import GenerateConfig, Model, ModelOutput
 
 from dish import internals
 from dish.exchange import Request
+from dish.models import binding
 from dish.models.endpoints import Endpoint, find_endpoint
 from dish.models.outputs import filtered_output, to_output
 from dish.models.provider_errors import (
     UNTRUSTED,
     Filtered,
     ProviderError,
+    Rejection,
     is_certificate_error,
     read_answer,
     retry_wait,
     should_retry,
 )
-from dish.models.settings import with_settings
+from dish.models.settings import warn_once, with_settings
 from dish.models.standing_in import with_api
 from dish.trace.records import Kind
 from dish_proxy.shared.dialects.view import Draft
@@ -50,12 +52,22 @@ class Forwarder:
         self._client: httpx.AsyncClient | None = None
         # The last request's body, as it went out.
         self.sent: Json = {}
+        # Such reasoning stays in the history, so each later request would be refused too.
+        self._has_unbound_reasoning = False
 
     def model_for(self, request: Request, record: Record) -> Model:
         """A model that sends `request`, whatever messages it is given."""
 
         async def generate(*, config: GenerateConfig, **_messages_and_tools: Any) -> ModelOutput:
-            return await self._send(request, config, record)
+            if not self._has_unbound_reasoning:
+                try:
+                    return await self._send(request, config, record)
+                except Rejection as rejection:
+                    if not binding.is_about_binding(rejection):
+                        raise
+                self._has_unbound_reasoning = True
+                warn_once(binding.LOST_REASONING % self._model)
+            return await self._send(binding.dropping_unbound_reasoning(request), config, record)
 
         return with_api(
             self._model,

@@ -50,7 +50,7 @@ def with_settings(model: Model, dialect: Dialect, request: Json, config: Generat
         if name in dialect.settings:
             dialect.apply_setting(body, name, value)
         else:
-            _warn_once(f"The setting {name} does not apply when forwarding. Use route='translate'.")
+            warn_once(f"The setting {name} does not apply when forwarding. Use route='translate'.")
     # Each key keeps its place, so a request that has been through here comes out the same again.
     return {key: body[key] for key in request if key in body} | body | (config.extra_body or {})
 
@@ -68,7 +68,7 @@ def warn_of_eval_wide_settings(target: Model) -> None:
     eval_wide, receiver = internals.eval_wide_config()
     unused = _wire_settings(eval_wide).keys() - _wire_settings(target.config).keys()
     for name in sorted(unused) if target is not receiver else ():
-        _warn_once(
+        warn_once(
             f"Inspect keeps the eval's {name} from model roles, so the target runs without it. "
             f"Give it to the role: --model-role 'target={{model: {target}, {name}: "
             f"{getattr(eval_wide, name)}}}'"
@@ -106,7 +106,7 @@ def _as_anthropic(api: Any, config: GenerateConfig, given: Json, body: Json) -> 
             body["max_tokens"] = limit
     elif config.reasoning_effort == "none":
         if getattr(abilities.thinking, "off", True) is None:
-            _warn_once(f"{api.model_name} always thinks, so reasoning_effort='none' does nothing.")
+            warn_once(f"{api.model_name} always thinks, so reasoning_effort='none' does nothing.")
         else:
             _stop_thinking(body, thinking or {"type": "disabled"})
     if not abilities.sampling_params or dig(body, "thinking", "type") in ("adaptive", "enabled"):
@@ -170,9 +170,9 @@ def _drop(api: Any, names: tuple[str, ...], given: Json, body: Json) -> None:
     for name in names:
         body.pop(name, None)
         if given.pop(name, None) is not None:
-            _warn_once(f"{api.model_name} does not take {name} here, so it is not sent.")
+            warn_once(f"{api.model_name} does not take {name} here, so it is not sent.")
 
 
 @functools.cache
-def _warn_once(message: str) -> None:
+def warn_once(message: str) -> None:
     logger.warning(message)

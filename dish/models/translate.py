@@ -24,7 +24,7 @@ from dish import internals
 from dish.errors import DishError
 from dish.exchange import Request
 from dish.models.history import for_provider
-from dish.models.provider_errors import UNTRUSTED, is_certificate_error
+from dish.models.provider_errors import UNTRUSTED, ProviderError, is_certificate_error
 from dish.models.salvage import Heard, after_failure, salvage
 from dish.models.standing_in import with_api
 from dish_proxy.shared.jsonio import Json, dumps
@@ -74,9 +74,13 @@ class Translator:
         model = with_api(self._model, generate=generate, max_tokens=lambda: self._limit(request))
         if self._provider == "anthropic":
             options["on_stream"] = heard.hear
-        return await model.generate(
-            messages, tools, _tool_choice(request), _config(request), **options
-        )
+        try:
+            return await model.generate(
+                messages, tools, _tool_choice(request), _config(request), **options
+            )
+        except internals.ModelGenerateError as error:  # its text begins with the whole request
+            said = f"The provider said: {error.provider_message or error}"
+            raise ProviderError(said[:2000], error.status_code) from None
 
     async def _api(self) -> ModelAPI:
         """A scaffold's tools have optional arguments, which a strict schema may not have."""

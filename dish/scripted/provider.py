@@ -53,13 +53,14 @@ class LoopbackProvider:
         script: Callable[[Received], Draft | Json | Raw],
         strict: bool = True,
         tls: ssl.SSLContext | None = None,
+        binds_reasoning: bool = False,
     ) -> None:
         self.script = script
         self.received: list[Received] = []
         # Why each request that broke a vendor's rule got a 400. The script never saw those.
         self.refused: list[str] = []
         self._strict = strict
-        self._signatures = Signatures()
+        self._signatures = Signatures(binds_reasoning)
         provider = self
 
         class Handler(BaseHTTPRequestHandler):
@@ -143,7 +144,10 @@ class LoopbackProvider:
     def _refusal(self, request: Received, objections: Iterator[str]) -> str | None:
         self.received.append(request)
         unsigned = self._signatures.objections(request.dialect, request.body)
-        refusal = next(itertools.chain(objections, unsigned), None) if self._strict else None
+        unasked = rules.missing_betas(request.headers, request.body)
+        refusal = (
+            next(itertools.chain(objections, unasked, unsigned), None) if self._strict else None
+        )
         if refusal:
             self.refused.append(refusal)
         return refusal
@@ -157,5 +161,5 @@ class LoopbackProvider:
             if isinstance(sent, Raw):
                 response = httpx.Response(sent.status, headers=sent.headers)
                 sent = read_answer(request.dialect, response, sent.body)
-            self._signatures.remember(request.dialect, sent)
+            self._signatures.remember(request.dialect, request.body, sent)
         return answer

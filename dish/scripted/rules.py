@@ -97,6 +97,12 @@ def claude_settings(model: str, body: Json) -> Iterator[str]:
         yield "The clear_thinking strategy requires thinking to be enabled."
 
 
+def missing_betas(headers: dict[str, str], body: Json) -> Iterator[str]:
+    betas = headers.get("anthropic-beta", "")
+    if dig(body, "thinking", "block_binding") and "thinking-binding-controls" not in betas:
+        yield "thinking.block_binding needs its beta header."
+
+
 def _anthropic_messages(body: Json) -> Iterator[str]:
     if not body.get("max_tokens"):
         yield "max_tokens: Field required."

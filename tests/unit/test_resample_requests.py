@@ -1,6 +1,7 @@
 """What a provider gets when a request is resampled, in each dialect."""
 
 import json
+from dataclasses import replace
 
 import pytest
 from inspect_ai.model import GenerateConfig
@@ -15,7 +16,7 @@ from dish.resample.edits import Edit, edited
 from dish.resample.point import find_point
 from dish.scripted.provider import LoopbackProvider, Raw
 from dish.scripted.replies import Reply, render
-from dish.trace.writer import TraceWriter
+from dish.trace.writer import Recorder, TraceWriter
 from dish_proxy.shared.dialects import DIALECTS
 from dish_proxy.shared.dialects.view import Call, Draft
 from dish_proxy.shared.jsonio import dumps
@@ -76,13 +77,13 @@ def request_in(name):
     return Request("1.1", envelope, body)
 
 
-async def recorded(folder, request, model, route="auto"):
+async def recorded(folder, request, model, route="auto", answers=()):
     trace = TraceWriter(folder / "a.dishtrace", {})
     answerer = Answerer(model, route, trace)
-    await answerer.answer(request, Conversation().messages(request))
+    await answerer.answer(request, Conversation(answers=list(answers)).messages(request))
     await answerer.close()
     trace.close("finished")
-    return find_point(trace.path, None, 1, None)
+    return replace(find_point(trace.path, None, 1, None), answers=list(answers))
 
 
 async def ask(point, model):
@@ -146,6 +147,42 @@ async def test_settings_that_another_model_refuses_send_it_through_inspect(tmp_p
         with pytest.raises(DishError, match="no such thing"):
             await ask(point, provider.model("anthropic", "claude-opus-5-5"))
         assert len(provider.received) == 1
+
+
+async def test_a_refusal_through_inspect_is_told_in_the_providers_words(tmp_path):
+    request = request_in("anthropic")
+    with LoopbackProvider(lambda _request: Draft("Done."), strict=False) as provider:
+        point = await recorded(tmp_path, request, provider.model("anthropic", "claude-opus-5-5"))
+    refusal = Raw(400, dumps(request.dialect.error(400, "no such thing")))
+    with LoopbackProvider(lambda _request: refusal) as provider, pytest.raises(DishError) as raised:
+        await ask(point, provider.model("anthropic", "claude-sonnet-5-5"))
+    assert "no such thing" in str(raised.value) and "hurry" not in str(raised.value)
+
+
+@pytest.mark.parametrize("route", ["forward", "translate"])
+async def test_a_variant_is_answered_though_reasoning_is_bound_to_the_original(tmp_path, route):
+    request = request_in("anthropic")
+    request.body["thinking"] = {"type": "adaptive"}
+    request.envelope.headers["anthropic-beta"] = "the-scaffolds-own"
+    prompt, answer, _ = request.body["messages"]
+    replies = [Reply("I hurry.", (Call("call_1", "bash", {}),), thinking=THOUGHT)]
+    variants = {"original": [], "calm": [Edit("Build it, hurry.", "Build it.", "")]}
+    with LoopbackProvider(lambda _: (replies or [Draft("Done.")]).pop(), binds_reasoning=True) as p:
+        model = p.model("anthropic", "claude-opus-5-5")
+        first = replace(request, body=request.body | {"messages": [prompt]})
+        answerer = Answerer(model, route, Recorder())
+        signed = await answerer.answer(first, Conversation().messages(first))
+        await answerer.close()
+        answer["content"] = signed.body["content"]
+        point = await recorded(tmp_path, request, model, route, [signed.message])
+        play = one_answer(point, variants)
+        await play(model, "original")
+        assert not p.refused
+        assert ("block_binding" in p.received[-1].body["thinking"]) == (route == "translate")
+        rollout = await play(model, "calm")
+    assert [message.text for message in rollout.new] == ["Done."] and rollout.route == route
+    assert len(p.refused) == (route == "forward") and THOUGHT in str(p.received[-1].body)
+    assert ("the-scaffolds-own" in p.received[-1].headers["anthropic-beta"]) == (route == "forward")
 
 
 @pytest.mark.parametrize("dialect", DIALECTS)

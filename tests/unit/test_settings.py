@@ -97,7 +97,7 @@ async def test_a_compatible_server_gets_its_own_spellings():
 
 def test_an_eval_wide_setting_gets_a_warning(tmp_path, monkeypatch):
     warnings = []
-    monkeypatch.setattr(settings, "_warn_once", warnings.append)
+    monkeypatch.setattr(settings, "warn_once", warnings.append)
 
     @solver
     def probe():

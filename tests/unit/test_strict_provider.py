@@ -97,13 +97,21 @@ def test_signatures_must_come_back_as_they_were(dialect):
     def objections(body):
         return " ".join(signatures.objections(dialect, body | {"thinking": {"type": "adaptive"}}))
 
-    signatures.remember(dialect, signed := answer())
+    signatures.remember(dialect, request(dialect), signed := answer())
     body = second_step(dialect, answer=signed)
     assert not objections(body)
     assert "invalid signature" in objections(second_step(dialect, answer=answer()))
     assert ("missing" in objections(second_step(dialect, "a"))) == (dialect is not RESPONSES)
     altered = loads(dumps(body).replace(b"Hm.", b"Ha."))
     assert ("modified" in objections(altered)) == (dialect is ANTHROPIC)
+
+
+@pytest.mark.parametrize(("thinking", "is_refused"), [("adaptive", False), ("enabled", True)])
+def test_another_claude_may_take_over_a_turn_only_with_adaptive_thinking(thinking, is_refused):
+    signatures, reply = Signatures(), Reply("", (Call("a", "bash", {}),), thinking="Hm.")
+    signatures.remember(ANTHROPIC, {"model": "first"}, render(ANTHROPIC, reply, "first"))
+    body = second_step(ANTHROPIC, "a") | {"model": "second", "thinking": {"type": thinking}}
+    assert any(signatures.objections(ANTHROPIC, body)) == is_refused
 
 
 def test_converse_wants_its_tools_declared():
