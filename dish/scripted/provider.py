@@ -77,8 +77,9 @@ class LoopbackProvider:
                     **response.headers,
                 }.items():
                     self.send_header(name, str(value))
-                self.end_headers()
-                self.wfile.write(response.body)
+                with contextlib.suppress(ConnectionError):  # an audit may end with a call open
+                    self.end_headers()
+                    self.wfile.write(response.body)
 
             def log_message(self, format: str, *args: Any) -> None:
                 pass
