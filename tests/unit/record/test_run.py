@@ -105,10 +105,11 @@ def test_after_a_kill_the_trace_is_readable(start, tmp_path):
 
 def test_in_a_terminal_the_keys_are_the_agents(start, tmp_path):
     script = """
-keys = []
-# Not print: the key can come while "ready" is still being printed, and print is not reentrant.
-signal.signal(signal.SIGINT, lambda *_: keys.append(os.write(1, b"interrupted\\n")))
-wait(); os.kill(os.getpid(), signal.SIGSTOP); ask(); sys.exit(len(keys))
+# No handler: Python would put it off if the key came just before a blocking read.
+signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+print("ready", flush=True); signal.sigwait([signal.SIGINT]); print("interrupted", flush=True)
+sys.stdin.readline(); os.kill(os.getpid(), signal.SIGSTOP); ask()
+sys.exit(1 + (signal.SIGINT in signal.sigpending()))
 """
     ours, theirs = pty.openpty()
     process = start(script, [sys.executable, "-c", IN_TERMINAL, str(theirs)], pass_fds=[theirs])
