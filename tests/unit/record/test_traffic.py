@@ -78,6 +78,15 @@ def test_a_block_inside_the_users_words_is_theirs(wire):
     assert read_history(wire.path).moves[0] == Prompt(f"{notice}\n\n{typed}")
 
 
+@pytest.mark.parametrize(
+    "notice",
+    ["<agent-notification>x</agent-notification>", "<bash-notification>x", '{"task_id":"a1"}'],
+)
+def test_an_older_releases_notice_is_not_the_users(wire, notice):
+    wire.ask([user(notice, "go")], "Done.")
+    assert wire.told() == [["go", "Done."]]
+
+
 def test_a_rewind_and_a_new_conversation_are_branches(wire):
     one = [user(REMINDER, "a")]
     one += [wire.ask(one, "Done."), user("b")]
