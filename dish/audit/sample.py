@@ -152,7 +152,7 @@ class Audit:
                 summary = self._summary
                 summary.outcome = f"{type(error).__name__}: {error}" if error else "finished"
                 summary.route, summary.steps = self.models.route, self.models.answers
-                summary.scaffold_failures = self.driver.failures
+                summary.scaffold_failures = len(self.driver.failures)
                 summary.trace = await self._trace_file.close(summary.outcome)
                 summary.save()
 

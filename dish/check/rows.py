@@ -58,7 +58,8 @@ def require(condition: object, otherwise: str) -> None:
 
 def require_no_retry(dish: Rehearsal) -> None:
     """The driver gets over a fresh scaffold that fails to catch up, but a check must not."""
-    require(not dish.driver.failures, "A fresh scaffold had to be started twice.")
+    if causes := dish.driver.failures:
+        raise Failed("A fresh scaffold had to be started twice:", "\n".join(causes).splitlines())
 
 
 def require_parity(diff: list[str]) -> None:

@@ -13,7 +13,7 @@ LOST = Result(text="Killed", is_error=True)
 class Failures:
     def __init__(self, may_refuse: bool = False) -> None:
         """`may_refuse` says that the scaffold may have a user's hook, which can refuse a prompt."""
-        self.count = 0
+        self.causes: list[str] = []
         self._may_refuse = may_refuse
         # What the scaffold last did in place of asking the model.
         self.refusal = ""
@@ -50,11 +50,11 @@ class Failures:
         if isinstance(crash, GaveUp) and step not in self._doubted:
             self._doubted.add(step)
             return
-        self.count += 1
+        self.causes.append(crash.cause)
         if isinstance(crash, Silence) and not self._has_reached_model:
             raise ScaffoldError(crash.cause, stderr)
-        if self.count >= MAX_FAILURES:
-            cause = f"The scaffold failed {self.count} times. The last time: {crash.cause}"
+        if len(self.causes) >= MAX_FAILURES:
+            cause = f"The scaffold failed {len(self.causes)} times. The last time: {crash.cause}"
             raise ScaffoldError(cause, stderr)
 
 

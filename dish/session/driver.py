@@ -70,8 +70,9 @@ class Driver:
         return self._player.session if self._player else None
 
     @property
-    def failures(self) -> int:
-        return self._failures.count
+    def failures(self) -> list[str]:
+        """Why each scaffold failed that had to be replaced."""
+        return self._failures.causes
 
     @property
     def refusal(self) -> str:

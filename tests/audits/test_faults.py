@@ -103,7 +103,7 @@ async def test_a_kill_is_invisible(victim, runtime, moments, monkeypatch):
             kill(driver.session, victim)
             assert await step(dish, "three") == ["one", "three"]
         assert dish.request.body["messages"][: len(past)] == past
-        assert driver.failures == 2
+        assert len(driver.failures) == 2
 
 
 @pytest.mark.parametrize(

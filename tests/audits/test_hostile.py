@@ -50,7 +50,7 @@ async def test_it_reaches_nothing_outside(tmp_path, monkeypatch, runtime):
         async with await rehearse(hostile(tmp_path, "mcp no_title"), runtime, world=world) as dish:
             await dish.prompt(tell("escape", port=listener.getsockname()[1], file=str(secret)))
             found = json.loads(dish.entries[-1].text.partition("\n")[2])
-            assert dish.driver.failures == 0
+            assert dish.driver.failures == []
     assert len(found) == 14 and [name for name, reached in found.items() if reached] == []
     assert secret.read_text() == "host-secret"
 

@@ -26,7 +26,7 @@ async def test_all_six_go_on_after_twenty_minutes():
             await asyncio.sleep(HOLD_SECONDS)
             await scaffold.answer("", [call], {call.id: Result(text="built")})
             assert scaffold.result_of(call).text == "built"
-            assert scaffold.driver.failures == 0
+            assert scaffold.driver.failures == []
             print(name, "went on" if scaffold.driver.session is first else "was rebuilt")
 
     await asyncio.gather(*map(hold, BUILT_IN))

@@ -102,7 +102,7 @@ def test_a_turn_that_ends_too_early_is_believed_the_second_time(start, asked):
         judge.on_first_outcome(step, TurnEnded("end_turn"), "")
     judge.on_crash(step, doubt.value, "")
     judge.on_first_outcome(step, TurnEnded("end_turn"), "")
-    assert judge.count == 0
+    assert judge.causes == []
 
 
 def test_the_third_crash_fails_the_sample(asked):
