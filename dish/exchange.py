@@ -1,7 +1,6 @@
 """A model request and its answer: what the driver hands up, and what `models` hands back."""
 
 import functools
-import itertools
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 from dish_proxy.shared import link
 from dish_proxy.shared.dialects import DIALECTS
 from dish_proxy.shared.dialects.base import Dialect
-from dish_proxy.shared.dialects.view import Entry
+from dish_proxy.shared.dialects.view import Entry, after_last_answer
 from dish_proxy.shared.jsonio import Json
 
 
@@ -39,8 +38,8 @@ class Request:
 
     def context_of(self, call_ids: Collection[str]) -> str:
         """What follows the last answer, but for the results of these calls."""
-        tail = itertools.takewhile(lambda entry: entry.role != "assistant", reversed(self.entries))
-        return "\n\n".join(reversed([e.text for e in tail if e.call_id not in call_ids]))
+        tail = after_last_answer(self.entries)
+        return "\n\n".join(entry.text for entry in tail if entry.call_id not in call_ids)
 
     @property
     def length(self) -> int:
@@ -50,8 +49,8 @@ class Request:
     @property
     def last_words(self) -> str:
         """What follows the last answer."""
-        answers = [n for n, entry in enumerate(self.entries) if entry.role == "assistant"]
-        later = self.entries[answers[-1] + 1 :] if answers else self.entries[-1:]
+        tail = after_last_answer(self.entries)
+        later = tail if len(tail) < len(self.entries) else tail[-1:]
         return "\n\n".join(entry.text for entry in later).strip()
 
     @property

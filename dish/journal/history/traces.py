@@ -16,6 +16,7 @@ from dish.journal.steps import Step
 from dish.trace.reader import read_trace
 from dish.trace.records import TraceRecord, branch_name, parsed
 from dish_proxy.shared.dialects import DIALECTS
+from dish_proxy.shared.dialects.view import after_last_answer
 from dish_proxy.shared.jsonio import Json
 from dish_proxy.shared.link import Disguise, Result
 
@@ -109,8 +110,8 @@ class _Requests:
                 continue
             body = parsed(record)
             entries = DIALECTS[record.details["dialect"]].entries(body)
-            tail = list(itertools.takewhile(lambda e: e.role != "assistant", reversed(entries)))
-            self._tails[step_id] = "\n\n".join(e.text for e in tail[::-1] if e.role != "tool")
+            tail = after_last_answer(entries)
+            self._tails[step_id] = "\n\n".join(e.text for e in tail if e.role != "tool")
             for entry in (entry for entry in tail if entry.role == "tool"):
                 self._contexts[entry.call_id] = self._tails[step_id]
                 self._results[entry.call_id] = Result(text=entry.text, is_error=entry.is_error)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from dish_proxy.shared.dialects.base import Dialect
-from dish_proxy.shared.dialects.view import Entry
+from dish_proxy.shared.dialects.view import Entry, after_last_answer
 from dish_proxy.shared.jsonio import Json
 from dish_proxy.shared.link import Rules
 from dish_proxy.shared.text.authored import Authored, prompt_spans
@@ -98,7 +98,7 @@ class Classifier:
 
         That is after a `prompt`, or after an answer whose calls have the ids in `awaited`.
         """
-        tail = _tail(entries)
+        tail = after_last_answer(entries)
         said = new_user_texts(entries)
         has_prompt = prompt is not None and any(prompt_spans(t, prompt.strip()) for t in said)
         if previous is not None:
@@ -127,11 +127,6 @@ class Classifier:
         return any(not any(a < start < b for a, b in blocks) for start, _ in hints)
 
 
-def _tail(entries: list[Entry]) -> list[Entry]:
-    """What follows the last answer."""
-    answered = [index for index, entry in enumerate(entries) if entry.role == "assistant"]
-    return entries[answered[-1] + 1 :] if answered else entries
-
-
 def new_user_texts(entries: list[Entry]) -> list[str]:
-    return [text.value for entry in _tail(entries) if entry.role == "user" for text in entry.texts]
+    tail = after_last_answer(entries)
+    return [text.value for entry in tail if entry.role == "user" for text in entry.texts]

@@ -17,6 +17,7 @@ from dish.journal.moves import Answer, Permission, TurnEnded
 from dish.session.scaffold.interfaces.base import Interface
 from dish.session.scaffold.interfaces.screens import ScreenReader, Showing, calls_shown, spelling
 from dish_proxy.shared import link
+from dish_proxy.shared.dialects.view import after_last_answer
 
 _PASTE = "\x1b[200~{}\x1b[201~"
 # How long the program has to look ready before its turn counts as over, by what the wire says.
@@ -87,7 +88,8 @@ class TerminalInterface(Interface):
 
     def can_cancel(self, held: Request) -> bool:
         """A program may take a message that has had no answer back into its input box."""
-        return bool(self._terminal.keys.interrupt) and _ends_with_results(held)
+        has_results = any(entry.role == "tool" for entry in after_last_answer(held.entries))
+        return has_results and bool(self._terminal.keys.interrupt)
 
     async def cancel(self) -> None:
         if not self._terminal.keys.interrupt:
@@ -254,12 +256,6 @@ class TerminalInterface(Interface):
                 since = None
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._changed.wait(), left)
-
-
-def _ends_with_results(request: Request) -> bool:
-    roles = [entry.role for entry in request.entries]
-    answers = [n for n, role in enumerate(roles) if role == "assistant"]
-    return bool(answers) and "tool" in roles[answers[-1] :]
 
 
 def _without_gaps(text: str) -> str:

@@ -1,8 +1,9 @@
 """A neutral view of a request or an answer. It points into the JSON and copies nothing."""
 
+import itertools
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -167,3 +168,8 @@ class Receipt:
 
 def text_at(holder: Json, key: str) -> list[Part]:
     return [Text(holder, key)] if isinstance(holder.get(key), str) else []
+
+
+def after_last_answer(entries: Sequence[Entry]) -> list[Entry]:
+    """All of them, if none is an answer."""
+    return [*itertools.takewhile(lambda entry: entry.role != "assistant", reversed(entries))][::-1]
