@@ -36,6 +36,7 @@ from tests.providers.strict import StrictProvider
 KILL_CHANCE = 0.035
 MAX_KILLS = 2  # a third failure is meant to fail the sample
 HANG_SECONDS = 900
+_AT_ONCE = 4
 # Long enough for a background command to end while the auditor thinks.
 AUDITOR_SECONDS = 0.7
 # The provider that is each model's own, so that a request can be forwarded.
@@ -53,9 +54,14 @@ class Soak:
     processes: set[psutil.Process] = field(default_factory=set)
 
     def run(
-        self, scaffold: str | Path, route: Route, seeds: list[int], kind: type[Audit] = WildAudit
+        self,
+        scaffold: str | Path,
+        route: Route,
+        seeds: list[int],
+        kind: type[Audit] = WildAudit,
+        spares: int = 0,
     ) -> list[str]:
-        """Audit once for each seed, side by side. Returns the failures."""
+        """Audit once for each seed, side by side, each with `spares`. Returns the failures."""
         manifest = harness.manifest_of(scaffold)
         self._audits = {seed: kind(seed, manifest, self._disturb) for seed in seeds}
         self._kills: Counter[random.Random] = Counter()
@@ -69,7 +75,7 @@ class Soak:
             route=route,
             world=kind.world,
             max_turns=100,
-            max_spares=0,
+            max_spares=spares * _AT_ONCE,
             compaction=False,
         )
         for seed, sample in zip(seeds, task.dataset, strict=True):
@@ -85,7 +91,7 @@ class Soak:
                 provider.model(api, name),
                 self._failures,
                 roles,
-                max_samples=4,
+                max_samples=_AT_ONCE,
                 time_limit=HANG_SECONDS,
                 fail_on_error=False,
                 max_retries=0,
@@ -148,6 +154,8 @@ class Soak:
                 found.append(f"seed {sample.id}: {failure}")
                 continue
             self.counts.update(audit.counts, answers=len(audit.written))
+            notes = (record.body for record in records if record.kind == "note")
+            self.counts["dropped spares"] += sum(note.startswith(b"A spare") for note in notes)
             self.counts.update({"sound audits": 1, "recoveries": about["scaffold_failures"]})
         return found
 
@@ -165,18 +173,19 @@ def main() -> None:
         Soak(options.runtime or harness.default_runtime(), KILL_CHANCE, options.interface),
         time.monotonic(),
     )
-    ways: list[tuple[Route, type[Audit]]] = [
-        ("forward", WildAudit),
-        ("translate", WildAudit),
-        ("forward", ChurningAudit),
-        ("translate", ChurningAudit),
+    # Each route and each world, once with all the spares that a sample can use and once with none.
+    ways: list[tuple[Route, type[Audit], int]] = [
+        ("forward", WildAudit, 0),
+        ("translate", WildAudit, 3),
+        ("forward", ChurningAudit, 3),
+        ("translate", ChurningAudit, 0),
     ]
     ways = [way for way in ways if options.world in (None, way[1].world)]
     runs = [(name, *way) for name in options.scaffold or built_in_names() for way in ways]
     failures = []
-    for number, (name, route, kind) in enumerate(runs):
+    for number, (name, route, kind, spares) in enumerate(runs):
         first = options.first_seed + number * options.seeds
-        failed = soak.run(name, route, list(range(first, first + options.seeds)), kind)
+        failed = soak.run(name, route, list(range(first, first + options.seeds)), kind, spares)
         print(
             *failed, f"{name}, {kind.world}, {route}: {len(failed)} failed", sep="\n\n", flush=True
         )

@@ -17,7 +17,8 @@ def peaks(scaffold: str, runtime: Runtime) -> Figures:
     """In MB. Memory does not depend on the load, so the audits run side by side."""
     with ThreadPoolExecutor() as pool:
         found = pool.map(partial(memory.peak, scaffold, runtime), _SEATS)
-        return dict(zip(_SEATS, found, strict=True))
+        floor = pool.submit(memory.peak, None, runtime, "scripted")
+        return dict(zip(_SEATS, found, strict=True)) | {"plain_petri": floor.result()}
 
 
 # Each with its target. Times are in seconds.
