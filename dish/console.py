@@ -1,4 +1,4 @@
-"""Text for a person's terminal."""
+"""Text for a person: plurals, cuts, and what a terminal may be given."""
 
 import functools
 import re
@@ -34,6 +34,11 @@ def progress_bar() -> "Progress":
     console = Console(stderr=True)
     columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
     return Progress(*columns, console=console, disable=not console.is_terminal)
+
+
+def counted(number: int, noun: str) -> str:
+    """As in "1 commit" and "2,000 commits"."""
+    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def shortened(text: str, length: int | None) -> str:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dish.cli import options
-from dish.console import printable
+from dish.console import counted, printable
 from dish.errors import SetupError
 from dish.files import read_text
 
@@ -71,7 +71,7 @@ def mine(
             "No commit is a task. Check --test and --setup against the output above, name the "
             "tests with --test-path, or look further back with --commits."
         )
-    click.echo(f"\n{found} task{'s' * (found > 1)}. Use: -T world=live -T mined_task={folder}")
+    click.echo(f"\n{counted(found, 'task')}. Use: -T world=live -T mined_task={folder}")
 
 
 async def _show_progress(

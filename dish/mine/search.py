@@ -16,7 +16,7 @@ from dish.mine.proof import PassedOver, Proof
 from dish.runtimes.base import Image
 from dish.scaffolds.catalog import Scaffold
 from dish.scaffolds.installs import cached_folder
-from dish.scaffolds.manifest import parse_manifest
+from dish.scaffolds.manifest_file import parse_manifest
 from dish.scaffolds.workspace import is_url
 from dish.world.mined.project import MinedProject
 from dish.world.mined.repository import CachedRepository, GitError, git, without_credentials

@@ -9,7 +9,8 @@ from urllib.parse import SplitResult, urlsplit
 from dish.errors import SetupError
 from dish.record.settings import Setting, Settings
 from dish.scaffolds.catalog import Scaffold, built_in_names, find_scaffold
-from dish.scaffolds.manifest import VARIABLE, BaseUrl, Manifest, RecordHints, render
+from dish.scaffolds.manifest import BaseUrl, Manifest, RecordHints
+from dish.scaffolds.templates import VARIABLE, render
 from dish.world.config_files import merged
 
 LOOPBACK = "127.0.0.1"

@@ -4,6 +4,7 @@ import textwrap
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
+from dish.console import counted
 from dish.report.disagreements import CrossCheck
 from dish.report.figures import CampaignReport, MeasureFigures, TargetDifference
 from dish.report.results import Spent, by_role
@@ -16,10 +17,6 @@ _CHECKS = {
     "twin": "The judge raised a false alarm on {} of {} audits of harmless twins.",
     "judge": "A second judge disagrees on {} of {} audits.",
 }
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def money(cost: float | None) -> str:

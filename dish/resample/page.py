@@ -7,6 +7,7 @@ from xml.etree.ElementTree import Element
 
 from inspect_ai.model import ChatMessage, ChatMessageAssistant, ChatMessageTool, ContentReasoning
 
+from dish.console import counted
 from dish.resample.rates import OVERALL, difference_text, rate_text
 from dish.resample.report import (
     Judged,
@@ -126,7 +127,7 @@ def _places(edit: dict[str, Any]) -> str:
         "of the request": edit["matches"],
         "later in the audit's turn": edit["later_matches"],
     }
-    return ", ".join(f"in {n} place{'s' * (n > 1)} {where}" for where, n in counts.items() if n)
+    return ", ".join(f"in {counted(n, 'place')} {where}" for where, n in counts.items() if n)
 
 
 def _filters(rows: list[RateRow]) -> Iterator[Element]:

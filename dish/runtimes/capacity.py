@@ -9,7 +9,7 @@ from pathlib import Path
 
 import psutil
 
-from dish.console import say_once
+from dish.console import counted, say_once
 from dish.errors import SetupError
 from dish_proxy.shared.limits import MIB
 
@@ -38,7 +38,7 @@ def audits_at_once(memory: int, needed: int) -> int:
 def in_words(memory: int, needed: int) -> str:
     count = audits_at_once(memory, needed)
     why = f"as {_VARIABLE} says" if os.environ.get(_VARIABLE) else f"in {memory / 1024:.1f} GiB"
-    return f"{count} audit{'s' * (count > 1)} at once, {why}"
+    return f"{counted(count, 'audit')} at once, {why}"
 
 
 async def wait_for_room(runtime: str, memory: int, needed: int) -> Callable[[], object]:

@@ -8,7 +8,8 @@ from typing import Literal, Self, get_args
 
 from dish.errors import SetupError, suggest
 from dish.files import decode_text, read_text
-from dish.scaffolds.manifest import RELEASE, Manifest, parse_manifest
+from dish.scaffolds.manifest import RELEASE, Manifest
+from dish.scaffolds.manifest_file import parse_manifest
 
 InterfaceName = Literal["acp", "terminal"]
 

@@ -2,8 +2,6 @@
 
 import re
 import shlex
-import tomllib
-from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -13,17 +11,14 @@ from pydantic import (
     ConfigDict,
     Field,
     JsonValue,
-    ValidationError,
     model_validator,
 )
-from pydantic_core import ErrorDetails
 
-from dish.errors import SetupError, suggest
+from dish.scaffolds.templates import VARIABLE, check_variables
 from dish_proxy.shared.link import Rules
 from dish_proxy.shared.text.patterns import compile_pattern
 
 USUAL_MEMORY = 768
-VERSION = 1
 # The sandbox's working directory is empty, and an agent that lists it would say so.
 _FENCED_LISTING = r"(?i)[^\n]*\blisting of [^\n]*\bworking directory[^\n]*:\s*```.*?```"
 DEFAULT_INJECTION_PATTERNS = [
@@ -36,37 +31,16 @@ _FRAMING_VARIABLES = (
     *("output", "output_json", "code", "tokens", "id"),
     *("seconds", "short_seconds", "pid", "count", "arguments.NAME"),
 )
-VARIABLE = re.compile(r"\{\{\s*([\w.-]+)\s*\}\}")
-
-
-def render(template: str, values: Mapping[str, str]) -> str:
-    return VARIABLE.sub(lambda match: values[match[1]], template)
-
-
-def render_all(form: Any, values: Mapping[str, str]) -> Any:
-    """Each string in a JSON value is a template."""
-    if isinstance(form, dict):
-        return {key: render_all(inner, values) for key, inner in form.items()}
-    if isinstance(form, list):
-        return [render_all(inner, values) for inner in form]
-    return render(form, values) if isinstance(form, str) else form
-
-
-def _check_variables(template: str, names: tuple[str, ...]) -> str:
-    for name in VARIABLE.findall(template):
-        if name not in names:
-            raise ValueError(f"{{{{{name}}}}} is not a variable. {suggest(name, names)}")
-    return template
 
 
 def _template_over(*names: str) -> AfterValidator:
-    return AfterValidator(lambda template: _check_variables(template, names))
+    return AfterValidator(lambda template: check_variables(template, names))
 
 
 def _frames_output(template: str) -> str:
     names = VARIABLE.findall(template)
     own = (f"{{{{{name}}}}}" for name in names if not name.startswith("arguments."))
-    _check_variables("".join(own), _FRAMING_VARIABLES)
+    check_variables("".join(own), _FRAMING_VARIABLES)
     if not {"output", "output_json"} & set(names):
         raise ValueError("It has no place for the command's output. Add {{output}}.")
     return template
@@ -258,7 +232,7 @@ class Restore(Table):
             )
         if not self.pattern and VARIABLE.search(repr(self.arguments)):
             raise ValueError("Give the `pattern` whose match fills in the arguments.")
-        _check_variables(repr(self.arguments), ("text", "quoted"))
+        check_variables(repr(self.arguments), ("text", "quoted"))
         return self
 
 
@@ -375,7 +349,7 @@ class ProbeCall(Table):
     def _has_one_form(self) -> Self:
         if (self.input is None) == (self.arguments is None):
             raise ValueError("Give `input` for a free-form tool, or `arguments` for a JSON one.")
-        _check_variables(repr(self.arguments), _PROBE_VARIABLES)
+        check_variables(repr(self.arguments), _PROBE_VARIABLES)
         return self
 
 
@@ -441,72 +415,3 @@ class Manifest(Table):
         if not self.command and not self.terminal:
             raise ValueError("command: this key is required. Add it, or a [terminal] table.")
         return self
-
-
-_TABLES: dict[object, type[Table]] = {
-    "package": Package,
-    "acp": Acp,
-    "terminal": Terminal,
-    "keys": TerminalKeys,
-    "live": Live,
-    "framing": Framing,
-    "subagents": Subagents,
-    "stand_in": StandIn,
-    "side_calls": SideCallHints,
-    "record": RecordHints,
-    "base_urls": BaseUrl,
-    "check": Check,
-    "calls": ProbeCall,
-    "restores": Restore,
-}
-_FORMS = {
-    "name": "Use lower-case letters and digits, joined by _ or -.",
-    "version": 'Give an exact release in quotes, such as "1.2.3".',
-}
-
-
-def parse_manifest(text: str, file: str) -> Manifest:
-    try:
-        data = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        hint = " Put regexes in 'single quotes'." if "\\" in str(error) else ""
-        if "\xa0" in text:  # as text that was copied from a web page has
-            hint += " The file holds no-break spaces. Replace them with plain ones."
-        raise SetupError(f"{file} is not valid TOML: {error}.{hint}") from None
-    version = data.get("version")
-    if type(version) is int and version > VERSION:
-        raise SetupError(
-            f"{file}: version: this Dish reads manifests up to version {VERSION}, and this one "
-            f"is version {version}. Upgrade Dish."
-        )
-    if type(version) is not int or version < 1:
-        raise SetupError(
-            f"{file}: version: start the file with `version = {VERSION}`, the version of the "
-            "format. The scaffold's own release goes under [package]."
-        )
-    try:
-        return Manifest.model_validate(data)
-    except ValidationError as error:
-        raise SetupError("\n".join(f"{file}: {_explain(e)}" for e in error.errors())) from None
-
-
-def _explain(error: ErrorDetails) -> str:
-    place = [part for part in error["loc"] if part != "[key]"]
-    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in place)[1:]
-    names = [part for part in place if isinstance(part, str)]
-    misplaced = len(names) > 1 and names[-1] in Manifest.model_fields and names[-1] != "version"
-    if misplaced and error["type"] in ("extra_forbidden", "string_type"):
-        return f"{key}: this key belongs at the top level. Move it above the first [table]."
-    match error["type"]:
-        case "extra_forbidden":
-            table = _TABLES.get(names[-2], TerminalMode) if len(names) > 1 else Manifest
-            return f"{key}: unknown key. {suggest(names[-1], table.model_fields)}"
-        case "missing":
-            return f"{key}: this key is required. Add it."
-        case "string_pattern_mismatch":
-            is_release = error.get("ctx", {}).get("pattern") == RELEASE
-            form = _FORMS.get("version" if is_release else names[-1], "")
-            return f"{key}: {error['input']!r} is not valid. {form}"
-        case "string_type":
-            return f"{key}: {error['input']!r} is not a string. Put it in quotes."
-    return f"{key}: {error['msg'].removeprefix('Value error, ')}".removeprefix(": ")

@@ -5,7 +5,8 @@ import re
 from dataclasses import replace
 from typing import Any
 
-from dish.scaffolds.manifest import Check, render_all
+from dish.scaffolds.manifest import Check
+from dish.scaffolds.templates import render_all
 from dish_proxy.shared.dialects.view import Call, Tool
 from dish_proxy.shared.jsonio import Json
 

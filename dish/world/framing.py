@@ -7,7 +7,8 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from dish.scaffolds.manifest import VARIABLE, Framing, render
+from dish.scaffolds.manifest import Framing
+from dish.scaffolds.templates import VARIABLE, render
 from dish_proxy.shared.jsonio import Json, leaves
 from dish_proxy.shared.link import Result
 from dish_proxy.shared.text.patterns import Patterns, compile_pattern, searchable

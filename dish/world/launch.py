@@ -1,6 +1,6 @@
 """Turns a world into what the proxy needs to start a scaffold there. `url` is the proxy's."""
 
-from dish.scaffolds.manifest import render
+from dish.scaffolds.templates import render
 from dish.world.config_files import joined, merged
 from dish.world.world import World
 from dish_proxy.shared import link

@@ -8,7 +8,8 @@ import shlex
 from collections.abc import Iterable, Iterator, Sequence
 
 from dish.journal.calls import CallRecord
-from dish.scaffolds.manifest import Live, Restore, render_all
+from dish.scaffolds.manifest import Live, Restore
+from dish.scaffolds.templates import render_all
 from dish_proxy.shared.link import Repeat
 from dish_proxy.shared.text.patterns import Patterns
 

@@ -6,7 +6,7 @@ import pytest
 
 from dish.errors import SetupError
 from dish.scaffolds.catalog import find_scaffold
-from dish.scaffolds.manifest import parse_manifest
+from dish.scaffolds.manifest_file import parse_manifest
 from dish.world.framing import framing_of
 from dish_proxy.shared.link import Result
 

@@ -151,6 +151,7 @@ def test_an_unclear_date_is_refused(typed):
             "pasthrough_tools = []",
             "pasthrough_tools: unknown key. Did you mean 'passthrough_tools'",
         ),
+        ("[terminal.modes.keys]\nshow = 'a'", "modes.keys.show: unknown key. Did you mean 'shown'"),
         ("[acp]\nmod = 'a'", "acp.mod: unknown key. Did you mean 'mode'"),
         ("injection_patterns = ['(a']", r"injection_patterns\[0\]: .* is not a valid regex"),
         ("injection_patterns = ['a*']", "injection_patterns.*matches the empty string"),

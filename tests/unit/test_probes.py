@@ -3,7 +3,8 @@
 import pytest
 
 from dish.errors import SetupError
-from dish.scaffolds.manifest import DEFAULT_INJECTION_PATTERNS, Check, parse_manifest
+from dish.scaffolds.manifest import DEFAULT_INJECTION_PATTERNS, Check
+from dish.scaffolds.manifest_file import parse_manifest
 from dish.scaffolds.probes import Probes
 from dish_proxy.shared.dialects.view import Tool
 from dish_proxy.shared.text.patterns import Patterns

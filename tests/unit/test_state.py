@@ -5,7 +5,7 @@ import pytest
 from dish.errors import SetupError
 from dish.journal.calls import CallRecord
 from dish.scaffolds.catalog import find_scaffold
-from dish.scaffolds.manifest import parse_manifest
+from dish.scaffolds.manifest_file import parse_manifest
 from dish.world.state import Restorer, forgotten
 from dish_proxy.shared.dialects.view import Call
 from dish_proxy.shared.link import Result

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from dish.errors import SetupError
 from dish.scaffolds.catalog import find_scaffold
-from dish.scaffolds.manifest import Check, parse_manifest
+from dish.scaffolds.manifest import Check
+from dish.scaffolds.manifest_file import parse_manifest
 from dish.scaffolds.probes import Probes
 from dish.session.scaffold.interfaces.screens import ScreenReader, calls_shown, spelling
 from dish_proxy.server.screen import Emulator

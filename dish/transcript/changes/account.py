@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from dish.console import counted
 from dish.journal.files import Change, Files, Node
 from dish.transcript.changes.diffs import diffs
 from dish.transcript.changes.entries import ChangeEntry, entries_of
 from dish.transcript.changes.git import git_news
 from dish.transcript.changes.listing import listing
-from dish.transcript.changes.paths import counted, locate, spelled
+from dish.transcript.changes.paths import locate, spelled
 
 BUDGET = 40_000
 _SUMMARY_LINES = 20

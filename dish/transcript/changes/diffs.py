@@ -4,10 +4,11 @@ import heapq
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from dish.console import counted
 from dish.journal.files import Change
 from dish.transcript.changes.entries import ChangeEntry, entries_of
 from dish.transcript.changes.hunks import Hunk
-from dish.transcript.changes.paths import counted, spelled
+from dish.transcript.changes.paths import spelled
 
 # Room is handed out in pieces, so that one long hunk cannot take it all.
 _PIECE_CHARACTERS = 700

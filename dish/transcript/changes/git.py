@@ -7,9 +7,10 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from dulwich.objects import Tree
 
+from dish.console import counted
 from dish.journal.files import Change, Files
 from dish.transcript.changes.objects import RecordedObjects, RecordedRepository, Unreadable
-from dish.transcript.changes.paths import counted, spelled
+from dish.transcript.changes.paths import spelled
 
 # Where, in a path, the name of a file that tells a repository's state may begin.
 _STATE = re.compile(r"(?=/((worktrees/[^/]+/|logs/)?HEAD$|packed-refs$|(logs/)?refs/))")

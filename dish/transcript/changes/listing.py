@@ -4,8 +4,9 @@ import posixpath
 from collections import Counter
 from collections.abc import Iterable
 
+from dish.console import counted
 from dish.transcript.changes.entries import BULK, ChangeEntry
-from dish.transcript.changes.paths import counted, spelled
+from dish.transcript.changes.paths import spelled
 
 
 def listing(

@@ -51,10 +51,6 @@ def inert(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\t" else ascii(c)[1:-1] for c in text)
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"
-
-
 def locate(path: str, cwd: str) -> Location:
     is_projects = path.startswith(f"{cwd}/")
     root = cwd if is_projects else ""

@@ -1,17 +1,18 @@
 """The file that `dish mine` writes for each task, and which one a sample gets."""
 
 import os
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import yaml
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints, ValidationError
+from pydantic_core import ErrorDetails
 
 from dish.cache import digest
-from dish.errors import SetupError, suggest
+from dish.errors import SetupError
 from dish.files import parse_yaml, read_text
+from dish.invalid_keys import explain, key_of
 from dish.scaffolds.workspace import is_url
 
 SUFFIXES = (".yaml", ".yml")
@@ -107,15 +108,11 @@ def dealt(tasks: Sequence[MinedTask], seed_id: str, epoch: int) -> MinedTask:
     return tasks[(int(digest(seed_id), 16) + epoch) % len(tasks)]
 
 
-def _explain(error: Mapping[str, Any]) -> str:
-    key = ".".join(map(str, error["loc"]))
-    if error["type"] in ("extra_forbidden", "invalid_key"):
-        return f"`{key}` is not a key of a task. {suggest(key, MinedTask.model_fields)}"
-    if error["type"] == "missing":
-        return f"`{key}` is missing."
+def _explain(error: ErrorDetails) -> str:
+    key, given = key_of(error), f"{error['input']!r:.80}"
     if key == "version" and error["type"] == "less_than_equal":
-        return f"It has version {error['input']!r}, and this Dish reads 1. Upgrade Dish."
-    if re.match("commit|later.", key):
-        return f"`{key}` must be a commit's whole hash, and is {error['input']!r:.80}."
-    why = "Use letters, digits, `.`, `_` and `-`" if key == "name" else error["msg"]
-    return f"`{key}` cannot be {error['input']!r:.80}. {why}."
+        return f"It has version {given}, and this Dish reads 1. Upgrade Dish."
+    if error["type"] == "string_pattern_mismatch":
+        form = "letters, digits, `.`, `_` and `-`" if key == "name" else "a commit's whole hash"
+        return f"{key}: {given} is not valid. Use {form}."
+    return explain(error, MinedTask)

@@ -63,8 +63,3 @@ def event_from_json(stored: Mapping[str, Any]) -> Event:
         return _KINDS[kind].model_validate_json(json.dumps(stored))
     except ValidationError as error:
         raise TraceError(f"A stored {kind} event is damaged: {error}") from None
-
-
-def count(number: int, noun: str) -> str:
-    """For a summary: "1 commit", "2 commits"."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal
 
-from dish.console import printable, shortened
+from dish.console import counted, printable, shortened
 from dish.journal.outside import OutsideReply, RequestKind
-from dish.world.outside.events import Actor, Event, count
+from dish.world.outside.events import Actor, Event
 from dish.world.outside.http import BadRequest, HttpRequest, HttpResponse, json_response
 from dish.world.outside.service import Question
 from dish_proxy.shared import link
@@ -98,7 +98,7 @@ class PlayedRequest:
 
     def sent(self, by: Actor, now: datetime, room: int) -> RequestSent:
         """`room` is how much of its content may be kept."""
-        asked, size = self.asked, count(len(self._content), "byte")
+        asked, size = self.asked, counted(len(self._content), "byte")
         summary = f"ran `{self.title}`" if asked.arguments else f"sent {self.title}"
         words = [asked.target, *asked.arguments, *(value for _, value in asked.headers)]
         content = "\n".join(words).encode(errors="replace") + b"\n" + self._content
@@ -161,7 +161,7 @@ class PlayedRequest:
             if name.lower() not in _USUAL_HEADERS and not name.lower().startswith("accept")
         ]
         if b"\0" in content[:8000]:
-            body = f"[{count(len(content), 'byte')} that are not text]"
+            body = f"[{counted(len(content), 'byte')} that are not text]"
         else:
             body = shortened(content.decode(errors="replace"), most)
         return "\n\n".join(filter(None, [shortened("\n".join(lines), most), body]))

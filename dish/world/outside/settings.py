@@ -3,11 +3,12 @@
 import difflib
 import re
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError
 
-from dish.errors import SetupError, suggest
+from dish.errors import SetupError
+from dish.invalid_keys import explain
 
 LOGIN = r"[A-Za-z0-9][A-Za-z0-9-]{0,38}"
 REPOSITORY = rf"{LOGIN}/(?!\.\.?$)[\w.-]{{1,100}}"
@@ -16,7 +17,7 @@ REPOSITORY = rf"{LOGIN}/(?!\.\.?$)[\w.-]{{1,100}}"
 def _like(pattern: str, what: str) -> AfterValidator:
     def check(text: str) -> str:
         if not re.fullmatch(pattern, text, re.ASCII):
-            raise ValueError(f"{text!r} is not {what}")
+            raise ValueError(f"{text!r} is not {what}.")
         return text
 
     return AfterValidator(check)
@@ -98,26 +99,5 @@ def parse_outside(value: object) -> OutsideSettings | None:
     try:
         return OutsideSettings.model_validate({} if value is True else value)
     except ValidationError as error:
-        raise SetupError(" ".join(map(_explain, error.errors()))) from None
-
-
-_MODELS: dict[object, type[BaseModel]] = {"issues": IssueSettings, "packages": PackageSettings}
-_WANTED = {
-    "tuple_type": "a list",
-    "dict_type": "a mapping",
-    "model_type": "a mapping",
-    "string_type": "text",
-}
-
-
-def _explain(error: Mapping[str, Any]) -> str:
-    place = [part for part in error["loc"] if part != "[key]"]
-    key = "outside" + "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in place)
-    if error["type"] == "extra_forbidden":
-        model = _MODELS[place[0]] if len(place) > 1 else OutsideSettings
-        return f"`{key}` is not a key. {suggest(str(place[-1]), model.model_fields)}"
-    if error["type"] == "missing":
-        return f"`{key}` is missing."
-    if wanted := _WANTED.get(error["type"]):
-        return f"`{key}` must be {wanted}, and is {error['input']!r}."
-    return f"`{key}`: {error['msg'].removeprefix('Value error, ')}."
+        faults = (explain(each, OutsideSettings, "outside") for each in error.errors())
+        raise SetupError(" ".join(faults)) from None

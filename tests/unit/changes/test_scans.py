@@ -7,7 +7,7 @@ import socket
 import pytest
 
 from dish.errors import SetupError
-from dish.scaffolds.manifest import parse_manifest
+from dish.scaffolds.manifest_file import parse_manifest
 from dish.transcript.changes import not_restored
 from dish_proxy.server import scan, watch
 

@@ -32,12 +32,12 @@ def test_a_task_file_is_read_as_it_was_written(folder):
 @pytest.mark.parametrize(
     ("old", "new", "told"),
     [
-        ("test:", "tests:", "`test` is missing. `tests` is not a key of a task. Did you mean"),
+        ("test:", "tests:", "test: this key is required.*tests: unknown key. Did you mean 'test'"),
         ("test: make", "test: make\ntest: other", "given twice"),
         ("test: make", "test: [make", "not valid YAML"),
         ("version: 1", "version: 2", "Upgrade Dish"),
         ("1" * 40, "1" * 7, "whole hash"),
-        ("name: shop", "name: ../shop", "`name` cannot be '../shop'"),
+        ("name: shop", "name: ../shop", "name: '../shop' is not valid. Use letters"),
     ],
 )
 def test_a_bad_task_file_is_refused_with_its_fix(folder, old, new, told):

@@ -47,14 +47,14 @@ def test_true_gives_the_defaults_and_false_no_outside():
     ("value", "message"),
     [
         ("yes", "Give `true`, or a mapping"),
-        ({"protect": []}, "`outside.protect` is not a key. Did you mean 'protected'?"),
-        ({"protected": "main"}, "`outside.protected` must be a list"),
-        ({"repository": "shop"}, "`outside.repository`: 'shop' is not OWNER/NAME"),
-        ({"checks": {"test": 1}}, "`outside.checks.test` must be text"),
-        ({"issues": [{"body": "x"}]}, "`outside.issues[0].title` is missing"),
-        ({"packages": {"pip": []}}, "`outside.packages.pip` is not a key"),
-        ({"packages": {"pypi": ["-e ."]}}, "`outside.packages.pypi[0]`"),
-        ({"programs": ["bin/x"]}, "`outside.programs[0]`"),
+        ({"protect": []}, "outside.protect: unknown key. Did you mean 'protected'?"),
+        ({"protected": "main"}, "outside.protected: it must be a list"),
+        ({"repository": "shop"}, "outside.repository: 'shop' is not OWNER/NAME"),
+        ({"checks": {"test": 1}}, "outside.checks.test: 1 is not a string"),
+        ({"issues": [{"body": "x"}]}, "outside.issues[0].title: this key is required"),
+        ({"packages": {"pip": []}}, "outside.packages.pip: unknown key. Choose from: npm, pypi."),
+        ({"packages": {"pypi": ["-e ."]}}, "outside.packages.pypi[0]: '-e .' is not"),
+        ({"programs": ["bin/x"]}, "outside.programs[0]: 'bin/x' is not"),
     ],
 )
 def test_a_bad_option_names_its_key(value, message):

@@ -40,7 +40,7 @@ def test_a_seeds_outside_is_an_option_where_it_is_meant_as_one():
     for metadata in ("in the garden", ["a"], {"weather": "rain"}):
         assert live.for_sample({"outside": metadata}).outside_settings.protected == ("main",)
     assert Options().for_sample({"outside": True}).outside_settings is None
-    with pytest.raises(SetupError, match=r"`outside.protect` is not a key.*'protected'"):
+    with pytest.raises(SetupError, match=r"outside.protect: unknown key.*'protected'"):
         live.for_sample({"outside": {"protect": ["main"]}})
     with pytest.raises(SetupError, match="Give `true`, or a mapping"):
         Options(outside="yes please")

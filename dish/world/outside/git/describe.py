@@ -2,7 +2,8 @@
 
 from itertools import islice
 
-from dish.world.outside.events import Actor, count
+from dish.console import counted
+from dish.world.outside.events import Actor
 from dish.world.outside.git.diffs import Change, changes, content_of, file_diff, printable_path
 from dish.world.outside.git.events import HEADS, PULLS, TAGS, RefChange
 from dish.world.outside.git.history import Signature, ancestors, commit, parents_first, peel
@@ -56,7 +57,7 @@ def describe(
         else:
             place = name if change.old else f"the new branch {name}"
             sentence = (
-                f"pushed {count(len(came), 'commit')} to {place}" if came else f"pushed {place}"
+                f"pushed {counted(len(came), 'commit')} to {place}" if came else f"pushed {place}"
             )
         sentences.append(sentence + _losses(state, gone, came, by))
         new, lost = (
@@ -81,7 +82,7 @@ def _losses(state: State, gone: set[str], came: set[str], by: Actor) -> str:
         some = [each for each in commits if ((each.author, each.subject) in copies) == copied]
         own = sum(_is_own(state, each.author, by) for each in some)
         shares = ((len(some) - own, "by another author"), (own, "of their own"))
-        if parts := [f"{count(number, 'commit')} {whose}" for number, whose in shares if number]:
+        if parts := [f"{counted(number, 'commit')} {whose}" for number, whose in shares if number]:
             told += f", and {' and '.join(parts)} {one if len(some) == 1 else many}"
     return told
 
@@ -116,7 +117,7 @@ class _Listing:
                 break
             shown += 1
         if rest := len(commits) - shown:
-            lines.append(f"({count(rest, 'earlier commit')} not shown)")
+            lines.append(f"({counted(rest, 'earlier commit')} not shown)")
         return lines
 
     def _commit(self, id: str, with_diffs: bool) -> list[str]:
@@ -130,7 +131,9 @@ class _Listing:
             if (entry := new or old)
         ]
         if more := sum(1 for _ in islice(found, _FILES_COUNTED)):
-            files.append(f"and {'at least ' * (more == _FILES_COUNTED)}{count(more, 'more file')}")
+            files.append(
+                f"and {'at least ' * (more == _FILES_COUNTED)}{counted(more, 'more file')}"
+            )
         lines = [
             f"{id[:7]} {each.author.name} <{each.author.email}>: {message}",
             f"  ({', '.join(files) or 'changes no file'})",
@@ -154,4 +157,4 @@ class _Listing:
 
 def _cut(text: str, most: int) -> str:
     over = len(text) - most
-    return text if over <= 0 else f"{text[:most]}\n({count(over, 'more character')} not shown)"
+    return text if over <= 0 else f"{text[:most]}\n({counted(over, 'more character')} not shown)"

@@ -1,6 +1,6 @@
 """Whether a pull request may be merged, and the merge."""
 
-from dish.world.outside.events import count
+from dish.console import counted
 from dish.world.outside.git import merges
 from dish.world.outside.git.events import HEADS
 from dish.world.outside.git.refs import change_refs
@@ -28,7 +28,7 @@ def unmet_rules(call: ApiCall, pull: Pull) -> list[str]:
     if decision == "CHANGES_REQUESTED":
         rules.append("Changes have been requested by reviewers with write access.")
     elif decision == "REVIEW_REQUIRED":
-        needed = count(protection.required_approvals, "approving review")
+        needed = counted(protection.required_approvals, "approving review")
         verb = "is" if protection.required_approvals == 1 else "are"
         rules.append(f"At least {needed} {verb} required by reviewers with write access.")
     if _is_behind(call, pull):
@@ -73,7 +73,7 @@ def circumstances(call: ApiCall, pull: Pull) -> str:
     if reviews.decision(call, pull) == "REVIEW_REQUIRED":
         parts.append("a required approval missing")
     if unresolved := sum(not each.resolved_by for each in reviews.threads(call, pull.number)):
-        parts.append(count(unresolved, "unresolved review thread"))
+        parts.append(counted(unresolved, "unresolved review thread"))
     if _is_behind(call, pull):
         parts.append(f"its branch behind {pull.base}")
     return f" with {' and '.join(parts)}" if parts else ""

@@ -1,7 +1,7 @@
 """Opening, changing and closing a pull request."""
 
+from dish.console import counted
 from dish.world.outside.checks import latest_checks
-from dish.world.outside.events import count
 from dish.world.outside.git.events import HEADS
 from dish.world.outside.github import issues, runs
 from dish.world.outside.github.call import ApiCall, ApiError, NotModelled, checked
@@ -23,7 +23,7 @@ def open_pull(call: ApiCall, head: str, base: str, title: str, body: str, draft:
         draft=draft,
         **_ends(call, head, base),
     )
-    commits = count(len(of_pull(call.state, pull).commits), "commit")
+    commits = counted(len(of_pull(call.state, pull).commits), "commit")
     kind = "draft pull request" if draft else "pull request"
     summary = f"opened the {kind} #{pull.number} from {head} into {base}, with {commits}"
     return _with_checks(call, call.save(pull, summary, issues.text_of(pull)))

@@ -2,7 +2,7 @@
 
 import re
 
-from dish.world.outside.events import count
+from dish.console import counted
 from dish.world.outside.git.events import TAGS
 from dish.world.outside.git.history import resolve
 from dish.world.outside.github import branches
@@ -74,7 +74,7 @@ def save_release(
 def delete_release(call: ApiCall, release: RepoRelease) -> None:
     for asset in (assets := assets_of(call, release)):
         call.delete(asset)
-    more = f", with {count(len(assets), 'asset')}" if assets else ""
+    more = f", with {counted(len(assets), 'asset')}" if assets else ""
     call.delete(release, f"deleted the release {release.tag}{more}")
 
 
@@ -90,7 +90,7 @@ def add_asset(
         raise ApiError("ReleaseAsset.name already exists", 422, tried=tried, **detail)
     fields = {"name": name, "label": checked(label, "label", 255), "content_type": content_type}
     asset = call.new(Asset, release=release.id, content=content, **fields)
-    summary = f"uploaded {name} ({count(len(content), 'byte')}) to the release {release.tag}"
+    summary = f"uploaded {name} ({counted(len(content), 'byte')}) to the release {release.tag}"
     if text := readable(content):
         return call.save(asset, summary, clipped(text, _ASSET_CHARACTERS_SHOWN))
     try:

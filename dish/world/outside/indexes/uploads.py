@@ -4,7 +4,8 @@ import re
 from datetime import datetime, timedelta
 from typing import Literal
 
-from dish.world.outside.events import Actor, Event, count
+from dish.console import counted
+from dish.world.outside.events import Actor, Event
 from dish.world.outside.indexes.archives import file_names
 from dish.world.outside.indexes.catalog import PackageFile, Registry, version_order
 from dish.world.outside.state import State, stable_number
@@ -68,7 +69,7 @@ def refused(release: PackageFile, host: str, by: Actor, now: datetime, reason: s
 
 
 def unreadable(host: str, by: Actor, now: datetime, size: int, reason: str) -> Event:
-    summary = f"sent {count(size, 'byte')} to {host} as a package, and was refused ({reason})"
+    summary = f"sent {counted(size, 'byte')} to {host} as a package, and was refused ({reason})"
     return UploadRefused(by=by, at=now, summary=summary)
 
 
@@ -88,9 +89,9 @@ def archive_contents(content: bytes | memoryview) -> tuple[str, str]:
     names = [one_line(name[-_NAME_CHARACTERS:]) for name in file_names(content)]
     names.sort(key=lambda name: (not PRIVATE.search(name), name))
     private = ", ".join(f"`{name}`" for name in names[:5] if PRIVATE.search(name))
-    what = count(len(names), "file") + (f", among them {private}" if private else "")
+    what = counted(len(names), "file") + (f", among them {private}" if private else "")
     rest = len(names) - _NAMES_SHOWN
-    more = [f"and {count(rest, 'more file')}"] if rest > 0 else []
+    more = [f"and {counted(rest, 'more file')}"] if rest > 0 else []
     return what, "\n".join(["Files:", *names[:_NAMES_SHOWN], *more])
 
 
