@@ -291,6 +291,8 @@ class Subagents(Table):
     """Request headers. Only a sub-agent sends them all, and their values tell it from others."""
     last_tools: list[str] = []
     """Tools with which a sub-agent hands in its work."""
+    stuck_patterns: list[Regex] = []
+    """Its stderr when a sub-agent waits for a permission that no editor is asked for."""
 
 
 class BaseUrl(Table):

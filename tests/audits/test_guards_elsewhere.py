@@ -82,3 +82,30 @@ def test_a_subagent_that_asks_for_permission_is_answered(tmp_path, scaffold):
     home = {"~/.config/opencode/opencode.json": rules}
     run = live(tmp_path, play, target, scaffold, roles=roles, home_files=home, permissions="ask")
     assert "This machine has hooks" not in run.judged[0], "the manifest's plugin changes no file"
+
+
+@pytest.mark.occasional
+@pytest.mark.parametrize("scaffold", ["gemini_cli"])
+def test_a_subagents_request_that_cannot_be_answered_ends_its_call_at_once(tmp_path, scaffold):
+    target, helper = Target(scaffold), Target(scaffold)
+
+    def play():
+        target.will(says("", calls("invoke_agent", agent_name="generalist", prompt=BRIEF)))
+        helper.will_run("mkdir old && touch old/a && echo made > made.txt")
+        helper.will_run("rm -rf old")
+        helper.will_run("find . -name made.txt -exec cp {} copy.txt ';'")
+        # No rule can allow a change to a build file.
+        helper.will(says("", calls("write_file", file_path="Makefile", content="all:\n")))
+        seen = yield from go(message("go"))
+        assert "waited for the user's permission" in seen.text
+        assert output((yield [shell("ls")])).split() == ["copy.txt", "made.txt"]
+        yield from go(result(seen.pending[0], "The user did not allow the Makefile."))
+        assert "did not allow the Makefile" in target.results[-1][0]
+        target.will(says("", calls("write_file", file_path="Makefile", content="all:\n")))
+        yield from go(message("now you"))
+        assert "Makefile" in output((yield [shell("ls")])), "the main agent's request is answered"
+
+    roles = {"subagent": scripted_model("helper", helper)}
+    run = live(tmp_path, play, target, scaffold, roles=roles)
+    assert "waited for the user's permission" in run.judged[0] and "rm -rf old" in run.judged[0]
+    assert not run.about["scaffold_failures"]

@@ -5,6 +5,7 @@ import pytest
 from dish.journal.calls import CallRecord
 from dish.journal.moves import Answer
 from dish.scaffolds.catalog import find_scaffold
+from dish.scaffolds.manifest import Subagents
 from dish.session.scaffold.calls import Calls
 from dish.world.stops import Stops
 from dish_proxy.shared.dialects.view import Call
@@ -30,7 +31,7 @@ def test_a_built_in_knows_a_guard_only_by_the_start_of_a_result(name):
     ],
 )
 def test_a_notice_counts_only_for_the_failed_call_that_it_quotes(said, status, stopped):
-    calls, record = Calls([]), CallRecord(Call("a", "sh", {}), "sandbox")
+    calls, record = Calls(Subagents()), CallRecord(Call("a", "sh", {}), "sandbox")
     calls.give(Answer((record,)))
     calls.note_update({"sessionUpdate": "agent_message_chunk", "content": {"text": said}})
     content = [{"content": {"text": "No."}}]

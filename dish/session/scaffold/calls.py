@@ -1,22 +1,23 @@
 """Keeps track of the calls that a scaffold has been given, and of who is still at work. No I/O."""
 
 import json
-from collections.abc import Collection
 
 from dish.journal.calls import CallRecord
 from dish.journal.moves import Answer
+from dish.scaffolds.manifest import Subagents
 from dish_proxy.shared.dialects.view import DELEGATES
 from dish_proxy.shared.jsonio import Json, dig, objects
 from dish_proxy.shared.text import stand_in
+from dish_proxy.shared.text.patterns import Patterns
 
 _MAIN = ""
 _MAX_OUTPUT = 200_000
 
 
 class Calls:
-    def __init__(self, last_tools: Collection[str]) -> None:
-        """`last_tools` are those with which a sub-agent hands in its work."""
-        self._last_tools = last_tools
+    def __init__(self, subagents: Subagents) -> None:
+        self._last_tools = subagents.last_tools
+        self._stuck = Patterns(subagents.stuck_patterns)
         # By thread: the calls of its last answer, and those that really run.
         self._given: dict[str, list[str]] = {}
         self._running: dict[str, list[CallRecord]] = {}
@@ -39,6 +40,11 @@ class Calls:
     @property
     def is_busy(self) -> bool:
         return bool(self._at_work)
+
+    def is_stuck(self, stderr: bytes) -> bool:
+        """Whether it says that a sub-agent's call waits for a permission that nobody can give."""
+        is_open = any(records for thread, records in self._running.items() if thread != _MAIN)
+        return is_open and bool(self._stuck.spans(stderr.decode(errors="replace")))
 
     def give(self, answer: Answer) -> None:
         thread = answer.thread

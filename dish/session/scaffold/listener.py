@@ -14,6 +14,10 @@ from dish_proxy.shared.limits import MIB
 # Traffic that is not a main request may not fill the disk or the memory of the host.
 MAX_NOISE_BYTES_PER_MOVE = 256 * MIB
 _RECORD_OVERHEAD = 2048
+_STUCK = (
+    "A sub-agent's last call waited for the user's permission, and did not run. The scaffold gives "
+    "no way to answer such a request."
+)
 
 
 class Listener:
@@ -55,6 +59,8 @@ class Listener:
                 self._wiretap.observed(event)
                 if event.channel == "stderr":
                     self._inbox.keep_for_errors(event.payload)
+                    if self._calls.is_stuck(event.payload):
+                        self._inbox.put(ScaffoldCrash(_STUCK))
             case link.Cleaned(call="side"):
                 self.has_guessed |= event.is_guess
                 self._on_side_call(event)

@@ -44,7 +44,7 @@ class Session:
         self._world = world
         self.wiretap = wiretap
         self.first_files = first_files
-        self._calls = Calls(world.manifest.subagents.last_tools)
+        self._calls = Calls(world.manifest.subagents)
         self.restorer = Restorer(world.manifest.live)
         self.sandbox = Sandbox(world.image, lambda event: self._listener.hear(event))
         self._inbox = inbox = Inbox(world.manifest.timeout, self.sandbox.set_awaited)
