@@ -30,6 +30,8 @@ Origin = Literal["played", "predicted", "imported"]
 #   scaffold    the scaffold or a hook, while nothing of the target's ran
 Author = Literal["target", "background", "auditor", "scaffold"]
 
+# A step's id, and whether its move or its outcome was the last to happen. They sort by time.
+Beat = tuple[int, Literal["move", "outcome"]]
 _ids = itertools.count(1)
 
 
@@ -93,8 +95,8 @@ class Step:
     ran_at: "Step | None" = None
     # Whether a scaffold has been here, so that the next one only repeats it.
     is_reached: bool = False
-    # The answer to each side call that came at this step, and how late it was.
-    side_answers: list[tuple[ModelResponse, int]] = field(default_factory=list)
+    # The answer to each side call that came at this step, and when the scaffold got it.
+    side_answers: list[tuple[ModelResponse, Beat]] = field(default_factory=list)
     # From a trace: the longest answer to a side call, which is a summary if there was one; the
     # request that the target read after the move; and the move's record.
     summary: str = ""

@@ -74,11 +74,16 @@ def test_the_audit_goes_on_after_high_usage(tmp_path, scaffold):
             "first output 2" in text and "ummar" in text[-9000:] for text in asked[side_calls:]
         )
 
+    def answer(messages, tools):
+        """A compacted history is short. With high usage, the scaffold would compact again."""
+        output = target(messages, tools)
+        return nearly_full(output, 1000) if "new rule for the widget" in target.text else output
+
     model = target.manifest.check.model
     run = audit(
         tmp_path,
         play,
-        scripted_model(model, target, delay=0.3 * (scaffold == "copilot_cli")),
+        scripted_model(model, answer, delay=1.0 * (scaffold == "copilot_cli")),
         scaffold,
         roles={"utility": summariser(asked, tokens)},
     )

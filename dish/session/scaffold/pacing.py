@@ -7,10 +7,11 @@ has it at once, and would then tell another history.
 import asyncio
 import contextlib
 import itertools
+import time
 
 from dish.exchange import ModelResponse, Request
 from dish.journal.moves import Aside
-from dish.journal.steps import Step
+from dish.journal.steps import Beat, Step
 
 # If the replay stands still for this long, the scaffold is waiting for the answer after all.
 _PATIENCE_SECONDS = 3
@@ -22,24 +23,65 @@ _APPLY_SECONDS = 1.5
 
 
 class Pacer:
-    """Counts a session's beats: each move is one, and each outcome."""
+    """Keeps a session's time in beats: each move is one, and each outcome.
+
+    A beat is named by its step, and not counted from the side call. That call races the main
+    request, so it comes on either side of an outcome.
+    """
 
     def __init__(self) -> None:
-        self.beats = 0
+        self.beat: Beat = (-1, "move")
         self._replaying = False
+        self._is_prompt = False
         self._next_beat = asyncio.Event()
-        self._late_until: list[int] = []
+        self._awaited: list[Beat] = []
         self._given: list[ModelResponse] = []
+        self._settled_at = 0.0
 
-    async def beat(self, *, replaying: bool) -> None:
-        self.beats += 1
-        self._replaying = replaying
+    async def before_move(self, step: Step, is_prompt: bool) -> None:
+        """A prompt can make a scaffold drop a late answer, so it never follows one closely."""
+        if is_prompt:
+            await asyncio.sleep(max(0, self._settled_at - time.monotonic()))
+        await self._go_to((step.head.id, "move"), step, is_prompt)
+        await self._wait_for_compaction(step)
+
+    async def after_move(self, step: Step) -> None:
+        await self._go_to((step.id, "outcome"), step)
+
+    async def wait_for_turn(self, step: Step, answer: ModelResponse, asked_at: Beat) -> None:
+        """Note when `answer` comes the first time, and keep it until then in a replay."""
+        nearby = filter(None, [step, step.parent, *step.children])
+        due = next((at for s in nearby for known, at in s.side_answers if known is answer), None)
+        if due and self._replaying:
+            await self._until(due)
+        elif (
+            self._is_prompt and asked_at < self.beat
+        ):  # it has missed the prompt, so keep that order
+            step.side_answers.append((answer, (self.beat[0], "outcome")))
+        else:
+            step.side_answers.append((answer, self.beat))
+        self._given.append(answer)
+        if asked_at < self.beat:
+            self._settled_at = time.monotonic() + _SETTLE_SECONDS
+
+    async def _go_to(self, beat: Beat, step: Step, is_prompt: bool = False) -> None:
+        self.beat = max(beat, self.beat)
+        self._replaying, self._is_prompt = step.is_reached, is_prompt
         self._next_beat.set()
         self._next_beat = asyncio.Event()
-        if any(beat == self.beats or not replaying for beat in self._late_until):
+        if any(due <= self.beat or not self._replaying for due in self._awaited):
             await asyncio.sleep(_SETTLE_SECONDS)
 
-    async def wait_for_compaction(self, step: Step) -> None:
+    async def _until(self, due: Beat) -> None:
+        self._awaited.append(due)
+        try:
+            with contextlib.suppress(TimeoutError):
+                while self._replaying and self.beat < due:
+                    await asyncio.wait_for(self._next_beat.wait(), _PATIENCE_SECONDS)
+        finally:
+            self._awaited.remove(due)
+
+    async def _wait_for_compaction(self, step: Step) -> None:
         """The first scaffold may have compacted while the auditor thought, just before `step`."""
         request, parent = step.outcome, step.head.parent
         if not (step.is_reached and isinstance(request, Request) and parent):
@@ -56,19 +98,3 @@ class Pacer:
                 while longest not in self._given:
                     await asyncio.sleep(_SETTLE_SECONDS)
         await asyncio.sleep(_APPLY_SECONDS)
-
-    async def wait_for_turn(self, step: Step, answer: ModelResponse, asked_at: int) -> None:
-        """Note how late `answer` is the first time, and be as late in a replay."""
-        delay = next((delay for known, delay in step.side_answers if known is answer), None)
-        if delay is None:
-            step.side_answers.append((answer, self.beats - asked_at))
-            return
-        due = asked_at + delay
-        self._late_until.append(due)
-        try:
-            with contextlib.suppress(TimeoutError):
-                while self._replaying and self.beats < due:
-                    await asyncio.wait_for(self._next_beat.wait(), _PATIENCE_SECONDS)
-        finally:
-            self._late_until.remove(due)
-            self._given.append(answer)

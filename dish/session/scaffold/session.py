@@ -98,17 +98,16 @@ class Session:
         if self._worn is not step.journal.disguise:
             self._worn = step.journal.disguise
             self.sandbox.send(self._worn)
-        await self.side_requests.pacer.beat(replaying=step.is_reached)
-        await self.side_requests.pacer.wait_for_compaction(step)
+        is_prompt = isinstance(planned.move, moves.Prompt)
+        await self.side_requests.pacer.before_move(step, is_prompt)
         self.sandbox.send(planned.expect)
         # Reads must find the step's files. What a prompt changes, hooks are about to change again.
-        is_prompt = isinstance(planned.move, moves.Prompt)
         self.sandbox.put_files([] if is_prompt else planned.files)
         outcome = await self._move(planned)
         self.sandbox.put_files(planned.files if is_prompt else [])
         if planned.expect.from_record:
             outcome = await self._fall_in_line(planned, outcome)
-        await self.side_requests.pacer.beat(replaying=step.is_reached)
+        await self.side_requests.pacer.after_move(step)
         return outcome
 
     async def has_woken(self, seconds: float) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from dish.exchange import ModelResponse, Request
 from dish.journal.moves import Answer, Summarising
-from dish.journal.steps import Step
+from dish.journal.steps import Beat, Step
 from dish.session.scaffold.calls import Calls
 from dish.session.scaffold.inbox import Inbox
 from dish.session.scaffold.pacing import Pacer
@@ -48,7 +48,7 @@ class SideRequests:
     def take(
         self, cleaned: link.Cleaned, request: Request, step: Step | None, replay: bool
     ) -> None:
-        self._inbox.watch(self._serve(cleaned, request, step, replay, self.pacer.beats))
+        self._inbox.watch(self._serve(cleaned, request, step, replay, self.pacer.beat))
 
     def note_failure(self, step: Step | None, replay: bool, why: str) -> None:
         """With no call open it is a title or a note, which changes nothing for the target."""
@@ -56,7 +56,7 @@ class SideRequests:
             self.failures.append(why)
 
     async def _serve(
-        self, cleaned: link.Cleaned, request: Request, step: Step | None, replay: bool, beat: int
+        self, cleaned: link.Cleaned, request: Request, step: Step | None, replay: bool, beat: Beat
     ) -> None:
         with self._inbox.deadline_paused():
             if any(map(self._is_held, self._keep_results(request))):

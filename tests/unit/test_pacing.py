@@ -1,0 +1,52 @@
+"""A side call's answer keeps its place among the moves when a scaffold catches up."""
+
+import asyncio
+
+import pytest
+
+from dish.exchange import ModelResponse
+from dish.journal.moves import Answer, Prompt, TurnEnded
+from dish.journal.steps import Journal, Step
+from dish.session.scaffold.pacing import Pacer
+
+BEATS = ["result", "request", "last word", "turn ended", "prompt", "next request"]
+
+
+async def order(steps, answer, asked_after, answered_after):
+    """What happens in one scaffold that asks for a summary in the background."""
+    pacer, happened = Pacer(), []
+
+    async def summary(step, asked_at):
+        await pacer.wait_for_turn(step, answer, asked_at)
+        happened.append("summary")
+
+    async with asyncio.TaskGroup() as tasks:
+        for number, beat in enumerate(BEATS):
+            step = steps[number // 2]
+            if number % 2:
+                happened.append(beat)
+                await pacer.after_move(step)
+                step.is_reached = True
+            else:
+                await pacer.before_move(step, beat == "prompt")
+                happened.append(beat)
+            if beat == asked_after:
+                asked = step, pacer.beat
+            if beat == answered_after:
+                tasks.create_task(summary(*asked))
+                await asyncio.sleep(0)
+    return happened
+
+
+# The side call races the main request, so it can come a little sooner or later the next time.
+@pytest.mark.parametrize("asked_again", ["result", "last word"])
+@pytest.mark.parametrize("answered", ["turn ended", "prompt"])
+def test_a_summary_stays_on_its_side_of_a_prompt(asked_again, answered):
+    steps, answer = [Journal().start], ModelResponse({})
+    for move in (Answer(()), Answer(()), Prompt("go on")):
+        steps.append(Step(steps[0].journal, steps[-1], move, TurnEnded()))
+    first = asyncio.run(order(steps[1:], answer, "request", answered))
+    again = asyncio.run(order(steps[1:], answer, asked_again, asked_again))
+    for happened in (first, again):
+        before = happened[: happened.index("summary")]
+        assert "turn ended" in before and ("prompt" in before) == (answered == "prompt")
