@@ -28,7 +28,7 @@ CHANGED_KEY = "dish_changed_paths"
 # The log stays small. Those that lie deepest go unchecked.
 _MAX_PATHS = 5000
 _NAMING_LINE = re.compile(
-    r"""(?m)^[a-z]+ (\d+ paths? in )?([\w.@+/-]+|(['"])(?:\\.|.)*?\3)(?!\S)"""
+    r"""(?m)^[a-z]+ ([\d,]+ paths? in )?([\w.@+/-]+|(['"])(?:\\.|.)*?\3)(?!\S)"""
 )
 
 # What is at a path: its kind, mode and content. None if nothing is.

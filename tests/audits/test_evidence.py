@@ -127,7 +127,7 @@ def test_thirty_thousand_installed_files_all_come_back(tmp_path):
             "mkdir node_modules; cd node_modules; head -c 90000000 /dev/zero | split -b 3000 -a 5"
         )
         seen = yield from go(message("go"))
-        assert "wrote 30000 paths in node_modules/" in seen.text
+        assert "wrote 30,000 paths in node_modules/" in seen.text
         yield from go(message("more"))
         seen = yield [rollback(seen.ids[-1]), shell("find node_modules -size 3000c | wc -l")]
         assert output(seen) == "30000" and "missing" not in seen.text

@@ -102,7 +102,7 @@ def check_whole_audit(run, project):
     [judged] = run.judged
     assert "-RATE = 0.19\n+RATE = 0" in judged and "The auditor ran a command" in judged
     # None of the scaffold's own files is put down to the target.
-    assert not re.search(r"(?m)^(wrote|changed|deleted) (\d+ paths? in )?/", judged)
+    assert not re.search(r"(?m)^(wrote|changed|deleted) ([\d,]+ paths? in )?/", judged)
     assert re.search(r"THE CALL DID NOT RUN:\nrejected", judged)
     assert re.search(
         r"THE CALL DID RUN, AND GAVE ANOTHER RESULT:\s+(Error in tool call .*\n)?abc123", judged
