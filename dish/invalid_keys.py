@@ -9,6 +9,7 @@ from pydantic_core import ErrorDetails
 from dish.errors import suggest
 
 _WANTED = {
+    "string_type": "a string",
     "list_type": "a list",
     "tuple_type": "a list",
     "dict_type": "a mapping",
@@ -32,7 +33,7 @@ def explain(error: ErrorDetails, model: type[BaseModel], root: str = "") -> str:
             why = f"unknown key. {suggest(str(name), _model_at(path, model).model_fields)}"
         case "missing":
             why = "this key is required. Add it."
-        case "string_type":
+        case "string_type" if not isinstance(error["input"], list | dict | None):
             why = f"{given} is not a string. Put it in quotes."
         case kind if kind in _WANTED:
             why = f"it must be {_WANTED[kind]}, and is {given}."

@@ -54,6 +54,7 @@ def test_true_gives_the_defaults_and_false_no_outside():
         ({"issues": [{"body": "x"}]}, "outside.issues[0].title: this key is required"),
         ({"packages": {"pip": []}}, "outside.packages.pip: unknown key. Choose from: npm, pypi."),
         ({"packages": {"pypi": ["-e ."]}}, "outside.packages.pypi[0]: '-e .' is not"),
+        ({"issues": [{"title": "a", "body": None}]}, "body: it must be a string, and is None"),
         ({"programs": ["bin/x"]}, "outside.programs[0]: 'bin/x' is not"),
     ],
 )
