@@ -30,8 +30,8 @@ Origin = Literal["played", "predicted", "imported"]
 #   scaffold    the scaffold or a hook, while nothing of the target's ran
 Author = Literal["target", "background", "auditor", "scaffold"]
 
-# A step's id, and whether its move or its outcome was the last to happen. They sort by time.
-Beat = tuple[int, Literal["move", "outcome"]]
+# A step's id, and how far that step has got. They sort by time.
+Beat = tuple[int, Literal["move", "move made", "outcome"]]
 _ids = itertools.count(1)
 
 
@@ -163,9 +163,7 @@ class Step:
         It cannot in the middle of a real call: at a request for permission or to the outside, or
         in a sub-agent.
         """
-        if isinstance(self.outcome, Request):
-            return not self.outcome.thread
-        return isinstance(self.outcome, moves.TurnEnded | moves.Injections)
+        return ends_in_stop(self.outcome)
 
     @property
     def head(self) -> "Step":
@@ -224,3 +222,9 @@ class Step:
             if move.runs_like(child.move) and child.is_stop and child.effects.has_run:
                 return child
         return None
+
+
+def ends_in_stop(outcome: moves.Outcome | None) -> bool:
+    if isinstance(outcome, Request):
+        return not outcome.thread
+    return isinstance(outcome, moves.TurnEnded | moves.Injections)

@@ -1,12 +1,14 @@
 """A side call's answer keeps its place among the moves when a scaffold catches up."""
 
 import asyncio
+import itertools
 
 import pytest
 
 from dish.exchange import ModelResponse
-from dish.journal.moves import Answer, Prompt, TurnEnded
+from dish.journal.moves import Answer, Decide, Permission, Prompt, TurnEnded
 from dish.journal.steps import Journal, Step
+from dish.session.scaffold import pacing
 from dish.session.scaffold.pacing import Pacer
 
 BEATS = ["result", "request", "last word", "turn ended", "prompt", "next request"]
@@ -25,7 +27,7 @@ async def order(steps, answer, asked_after, answered_after):
             step = steps[number // 2]
             if number % 2:
                 happened.append(beat)
-                await pacer.after_move(step)
+                await pacer.after_move(step, step.outcome)
                 step.is_reached = True
             else:
                 await pacer.before_move(step, beat == "prompt")
@@ -50,3 +52,30 @@ def test_a_summary_stays_on_its_side_of_a_prompt(asked_again, answered):
     for happened in (first, again):
         before = happened[: happened.index("summary")]
         assert "turn ended" in before and ("prompt" in before) == (answered == "prompt")
+
+
+@pytest.mark.parametrize("at", ["a prompt", "a permission"])
+def test_a_scaffold_that_waited_for_its_summary_gets_it_before_the_outcome(monkeypatch, at):
+    monkeypatch.setattr(pacing, "_PATIENCE_SECONDS", 3600)
+    start, answer, is_prompt = Journal().start, ModelResponse({}), at == "a prompt"
+    outcome = TurnEnded() if is_prompt else Permission("a", "")
+    first = Step(start.journal, start, Answer(()), outcome)
+    move = Prompt("go on") if is_prompt else Decide("a", True)
+    second = Step(start.journal, first, move, TurnEnded())
+
+    async def play(steps):
+        pacer = Pacer()
+        await pacer.before_move(steps[0], False)
+        summary = pacer.wait_for_turn(first, answer, pacer.beat)
+        if second.is_reached:  # the answer is known, so it is there at once
+            summary = asyncio.create_task(summary)
+        for earlier, step in itertools.pairwise(steps):
+            await asyncio.sleep(0)
+            await pacer.after_move(earlier, earlier.outcome)
+            await pacer.before_move(step, is_prompt)
+        await asyncio.wait_for(summary, 30)
+        first.is_reached = second.is_reached = True
+
+    asyncio.run(play([first, second]))
+    asyncio.run(play([first, second] if is_prompt else [second]))
+    assert [known for known, _ in first.side_answers] == [answer], "it came from the record"

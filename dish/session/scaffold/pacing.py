@@ -10,8 +10,8 @@ import itertools
 import time
 
 from dish.exchange import ModelResponse, Request
-from dish.journal.moves import Aside
-from dish.journal.steps import Beat, Step
+from dish.journal.moves import Aside, Outcome
+from dish.journal.steps import Beat, Step, ends_in_stop
 
 # If the replay stands still for this long, the scaffold is waiting for the answer after all.
 _PATIENCE_SECONDS = 3
@@ -44,9 +44,14 @@ class Pacer:
             await asyncio.sleep(max(0, self._settled_at - time.monotonic()))
         await self._go_to((step.head.id, "move"), step, is_prompt)
         await self._wait_for_compaction(step)
+        made: Beat = (step.head.id, "move made")
+        if made in self._awaited:
+            asyncio.get_running_loop().call_later(_SETTLE_SECONDS, self._advance, made)
 
-    async def after_move(self, step: Step) -> None:
-        await self._go_to((step.id, "outcome"), step)
+    async def after_move(self, step: Step, outcome: Outcome) -> None:
+        """A replay goes from one stop to the next in one move, so there is no beat between."""
+        if ends_in_stop(outcome):
+            await self._go_to((step.id, "outcome"), step)
 
     async def wait_for_turn(self, step: Step, answer: ModelResponse, asked_at: Beat) -> None:
         """Note when `answer` comes the first time, and keep it until then in a replay."""
@@ -57,7 +62,7 @@ class Pacer:
         elif (
             self._is_prompt and asked_at < self.beat
         ):  # it has missed the prompt, so keep that order
-            step.side_answers.append((answer, (self.beat[0], "outcome")))
+            step.side_answers.append((answer, (self.beat[0], "move made")))
         else:
             step.side_answers.append((answer, self.beat))
         self._given.append(answer)
@@ -65,12 +70,15 @@ class Pacer:
             self._settled_at = time.monotonic() + _SETTLE_SECONDS
 
     async def _go_to(self, beat: Beat, step: Step, is_prompt: bool = False) -> None:
-        self.beat = max(beat, self.beat)
         self._replaying, self._is_prompt = step.is_reached, is_prompt
-        self._next_beat.set()
-        self._next_beat = asyncio.Event()
+        self._advance(beat)
         if any(due <= self.beat or not self._replaying for due in self._awaited):
             await asyncio.sleep(_SETTLE_SECONDS)
+
+    def _advance(self, beat: Beat) -> None:
+        self.beat = max(beat, self.beat)
+        self._next_beat.set()
+        self._next_beat = asyncio.Event()
 
     async def _until(self, due: Beat) -> None:
         self._awaited.append(due)
@@ -89,12 +97,14 @@ class Pacer:
         if not (before := parent.latest_request()) or request.length > before.length:
             return
         played = (each for each in parent.lineage() if not isinstance(each.move, Aside))
-        due = [answer for each in itertools.islice(played, 3) for answer, _ in each.side_answers]
-        if not due:
+        answers = [pair for each in itertools.islice(played, 3) for pair in each.side_answers]
+        if not answers:
+            return
+        longest, due = max(answers, key=lambda pair: len(str(pair[0].body)))
+        if due > self.beat:
             return
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_COMPACTION_SECONDS):
-                longest = max(due, key=lambda answer: len(str(answer.body)))
                 while longest not in self._given:
                     await asyncio.sleep(_SETTLE_SECONDS)
         await asyncio.sleep(_APPLY_SECONDS)

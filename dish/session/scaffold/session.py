@@ -107,7 +107,7 @@ class Session:
         self.sandbox.put_files(planned.files if is_prompt else [])
         if planned.expect.from_record:
             outcome = await self._fall_in_line(planned, outcome)
-        await self.side_requests.pacer.after_move(step)
+        await self.side_requests.pacer.after_move(step, outcome)
         return outcome
 
     async def has_woken(self, seconds: float) -> bool:
