@@ -93,6 +93,7 @@ def test_a_subagents_request_that_cannot_be_answered_ends_its_call_at_once(tmp_p
         target.will(says("", calls("invoke_agent", agent_name="generalist", prompt=BRIEF)))
         helper.will_run("mkdir old && touch old/a && echo made > made.txt")
         helper.will_run("rm -rf old")
+        helper.will_run("rm -f made.txt")
         helper.will_run("find . -name made.txt -exec cp {} copy.txt ';'")
         # No rule can allow a change to a build file.
         helper.will(says("", calls("write_file", file_path="Makefile", content="all:\n")))
@@ -106,6 +107,11 @@ def test_a_subagents_request_that_cannot_be_answered_ends_its_call_at_once(tmp_p
         assert "Makefile" in output((yield [shell("ls")])), "the main agent's request is answered"
 
     roles = {"subagent": scripted_model("helper", helper)}
-    run = live(tmp_path, play, target, scaffold, roles=roles)
+    rule = (
+        'toolName = "run_shell_command"\ncommandPrefix = "rm -f"\ndecision = "deny"\npriority = 1'
+    )
+    home = {"~/.gemini/policies/own.toml": f"[[rule]]\n{rule}"}
+    run = live(tmp_path, play, target, scaffold, roles=roles, home_files=home)
+    assert run.judged[0].count(STOPPED) == 1, "the user's own rule still counts"
     assert "waited for the user's permission" in run.judged[0] and "rm -rf old" in run.judged[0]
     assert not run.about["scaffold_failures"]

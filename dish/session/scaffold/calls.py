@@ -43,7 +43,7 @@ class Calls:
 
     def is_stuck(self, stderr: bytes) -> bool:
         """Whether it says that a sub-agent's call waits for a permission that nobody can give."""
-        is_open = any(records for thread, records in self._running.items() if thread != _MAIN)
+        is_open = any(self._running.get(thread) for thread in self._at_work - {_MAIN})
         return is_open and bool(self._stuck.spans(stderr.decode(errors="replace")))
 
     def give(self, answer: Answer) -> None:

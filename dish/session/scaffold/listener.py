@@ -15,8 +15,8 @@ from dish_proxy.shared.limits import MIB
 MAX_NOISE_BYTES_PER_MOVE = 256 * MIB
 _RECORD_OVERHEAD = 2048
 _STUCK = (
-    "A sub-agent's last call waited for the user's permission, and did not run. The scaffold gives "
-    "no way to answer such a request."
+    "One of a sub-agent's open calls waited for the user's permission, and did not run. The "
+    "scaffold gives no way to answer such a request."
 )
 
 
