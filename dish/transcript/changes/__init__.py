@@ -16,7 +16,7 @@ the rule too, except for caches and git's own files. A line that names begins in
 and has one of two forms:
 
     VERB PATH                       changed tests/test_tax.py (mode 644 to 777)
-    VERB COUNT paths in FOLDER      wrote 30000 paths in node_modules/
+    VERB COUNT paths in FOLDER      wrote 30,000 paths in node_modules/
 
 - VERB is one word in lower case. COUNT has only digits, and after 1 the word is `path`. Remarks
   may follow, after a space and in round brackets.
