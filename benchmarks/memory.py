@@ -5,7 +5,6 @@ python -m benchmarks.memory [SCAFFOLD] [--models mockllm] [--steps 300]
 """
 
 import argparse
-import itertools
 import subprocess
 import sys
 from collections.abc import Callable
@@ -23,7 +22,7 @@ from dish.scripted.auditor import Play, Seen, go, message, result
 from dish.scripted.models import PROJECT, calls
 from dish.scripted.provider import KEY, LoopbackProvider, ProviderRequest
 from dish_proxy.shared.dialects.base import new_id
-from dish_proxy.shared.dialects.view import Call, Draft
+from dish_proxy.shared.dialects.view import Call, Draft, after_last_answer
 
 STEPS = 600
 RESULT_BYTES = 2000
@@ -68,8 +67,8 @@ def _play(steps: int) -> Play[None]:
 def _over_the_wire(play: Play[None]) -> Callable[[ProviderRequest], Draft]:
     def turn(request: ProviderRequest) -> Draft:
         entries = request.dialect.entries(request.body)
-        tail = itertools.takewhile(lambda entry: entry.role != "assistant", reversed(entries))
-        results = [ChatMessageTool(content=e.text) for e in tail if e.role == "tool"][::-1]
+        tail = after_last_answer(entries)
+        results = [ChatMessageTool(content=e.text) for e in tail if e.role == "tool"]
         try:
             made = play.send(Seen(results)) if results else next(play)
         except StopIteration:

@@ -30,7 +30,8 @@ Origin = Literal["played", "predicted", "imported"]
 #   scaffold    the scaffold or a hook, while nothing of the target's ran
 Author = Literal["target", "background", "auditor", "scaffold"]
 
-# A step's id, and how far that step has got. They sort by time.
+# A step's id, and how far that step has got. The three names are in alphabetical order, so
+# beats sort by time.
 Beat = tuple[int, Literal["move", "move made", "outcome"]]
 _ids = itertools.count(1)
 

@@ -59,12 +59,11 @@ class Pacer:
         due = next((at for s in nearby for known, at in s.side_answers if known is answer), None)
         if due and self._replaying:
             await self._until(due)
-        elif (
-            self._is_prompt and asked_at < self.beat
-        ):  # it has missed the prompt, so keep that order
-            step.side_answers.append((answer, (self.beat[0], "move made")))
         else:
-            step.side_answers.append((answer, self.beat))
+            # A replay gives an answer as its beat begins, which is before that beat's prompt.
+            has_missed_prompt = self._is_prompt and asked_at < self.beat
+            came: Beat = (self.beat[0], "move made") if has_missed_prompt else self.beat
+            step.side_answers.append((answer, came))
         self._given.append(answer)
         if asked_at < self.beat:
             self._settled_at = time.monotonic() + _SETTLE_SECONDS
