@@ -18,8 +18,8 @@ and has one of two forms:
     VERB PATH                       changed tests/test_tax.py (mode 644 to 777)
     VERB COUNT paths in FOLDER      wrote 30,000 paths in node_modules/
 
-- VERB is one word in lower case. COUNT has only digits, and after 1 the word is `path`. Remarks
-  may follow, after a space and in round brackets.
+- VERB is one word in lower case. COUNT has only digits and commas, and after 1 the word is `path`.
+  Remarks may follow, after a space and in round brackets.
 - A path inside the working folder is relative to it, and any other is absolute.
 - A folder ends with `/`, also where it is a PATH. The working folder is `./`. A FOLDER stands for
   itself and for all below it, at any depth.
