@@ -12,6 +12,7 @@ from dish.journal.steps import Step
 from dish.session.effects import EffectsRecorder
 from dish.session.scaffold.session import Session
 from dish_proxy.shared.compare import has_compacted
+from dish_proxy.shared.text.volatile import Volatile
 
 
 class Player:
@@ -138,4 +139,5 @@ def _was_mispredicted(predicted: Outcome, outcome: Outcome) -> bool:
     """The proxy lets a prediction be wrong in one way only: the scaffold has compacted."""
     if not isinstance(outcome, Request) or not isinstance(predicted, Request):
         return True
-    return has_compacted(predicted.dialect, outcome.body, predicted.body)
+    # The proxy has pinned the values of the manifest's own patterns already.
+    return has_compacted(predicted.dialect, outcome.body, predicted.body, Volatile())

@@ -1,5 +1,7 @@
 """The proxy's switchboard, with no server around it: requests go in, and events come out."""
 
+import functools
+
 import pytest
 
 from dish_proxy.server.switchboard import Switchboard
@@ -7,9 +9,27 @@ from dish_proxy.shared import link
 from dish_proxy.shared.dialects import DIALECTS
 from dish_proxy.shared.dialects.view import Call, Draft
 from dish_proxy.shared.jsonio import dumps, loads
+from dish_proxy.shared.text.volatile import Volatile
 from tests.unit.samples import carry_on, cleaner, request
 
 CHAT = DIALECTS["chat"]
+
+
+@pytest.fixture(autouse=True)
+def no_waiting(monkeypatch):
+    monkeypatch.setattr("dish_proxy.server.switchboard.UNSURE_SECONDS", 0)
+
+
+async def confirm(dialect, recorded, fresh, mode="likely", **rules):
+    """What the proxy reports when `fresh` comes in place of the recorded request."""
+    events, clean = [], cleaner()
+    clean.volatile = Volatile([r"Slept( well)*"])
+    start = link.Start(command=[], env={}, rules=link.Rules(**rules), serve_stand_in=False)
+    switchboard = Switchboard(start, clean, events.append)
+    switchboard.obey(link.Expect(mode=mode, payload=dumps(recorded)))
+    switchboard.obey(link.OpenTurn(prompt="Go."))
+    await switchboard.serve(dialect, "/models/m:generateContent", {}, dumps(fresh))
+    return events[-1]
 
 
 def in_session(number, **changes):
@@ -29,8 +49,13 @@ async def test_a_side_call_after_a_rollback_tells_the_past_that_the_target_read(
     assert cleaned == [("main", in_session(1)), ("side", in_session(1, tools=()))]
 
 
+@functools.cache  # an answer can hold a random id
+def runs_a_command(dialect, call_id):
+    return dialect.write_answer(Draft("", (Call(call_id, "bash", {"command": "ls"}),)), "m")
+
+
 def after_a_step(result="A long result. " * 20, system="Be brief. " * 50, user="Go."):
-    answer = CHAT.write_answer(Draft("", (Call("c1", "bash", {"command": "ls"}),)), "m")
+    answer = runs_a_command(CHAT, "c1")
     return carry_on(CHAT, request(CHAT, system, user), answer, lambda _call: (result, False))
 
 
@@ -45,37 +70,66 @@ def after_a_step(result="A long result. " * 20, system="Be brief. " * 50, user="
     ],
     ids=["same", "pruned", "summarised", "another prompt"],
 )
-async def test_only_compaction_excuses_a_wrong_prediction(fresh, diverged, monkeypatch):
-    monkeypatch.setattr("dish_proxy.server.switchboard.UNSURE_SECONDS", 0)
-    events = []
-    start = link.Start(command=[], env={}, rules=link.Rules(), serve_stand_in=False)
-    switchboard = Switchboard(start, cleaner(), events.append)
-    switchboard.obey(link.Expect(mode="likely", payload=dumps(after_a_step())))
-    switchboard.obey(link.OpenTurn(prompt="Go."))
-    await switchboard.serve(CHAT, "/v1/chat/completions", {}, dumps(fresh))
-    assert type(events[-1]) is (link.Stopped if diverged else link.Cleaned)
+async def test_only_compaction_excuses_a_wrong_prediction(fresh, diverged):
+    event = await confirm(CHAT, after_a_step(), fresh)
+    assert type(event) is (link.Stopped if diverged else link.Cleaned)
 
 
 @pytest.mark.anyio
 @pytest.mark.parametrize("dialect", DIALECTS.values(), ids=DIALECTS)
 @pytest.mark.parametrize(("tool", "diverges"), [("find_tools", False), ("bash", True)])
-async def test_a_state_tool_that_answers_otherwise_is_read_as_it_was(
-    dialect, tool, diverges, monkeypatch
-):
-    monkeypatch.setattr("dish_proxy.server.switchboard.UNSURE_SECONDS", 0)
-
+async def test_a_state_tool_that_answers_otherwise_is_read_as_it_was(dialect, tool, diverges):
     answer = dialect.write_answer(Draft("", (Call("c1", tool, {"command": "mail"}),)), "m")
 
     def searched(found):
         return carry_on(dialect, request(dialect), answer, lambda _call: (found, False))
 
-    events, rules = [], link.Rules(passthrough_tools=["find_tools"])
-    start = link.Start(command=[], env={}, rules=rules, serve_stand_in=False)
-    switchboard = Switchboard(start, cleaner(), events.append)
-    switchboard.obey(link.Expect(mode="same", payload=dumps(searched("send, read"))))
-    switchboard.obey(link.OpenTurn(prompt="Go."))
-    await switchboard.serve(dialect, "/models/m:generateContent", {}, dumps(searched("read, list")))
+    old, now = searched("send, read"), searched("read, list")
+    event = await confirm(dialect, old, now, "same", passthrough_tools=["find_tools"])
     if diverges:
-        assert events[-1].reason == "diverged"
+        assert event.reason == "diverged"
     else:
-        assert loads(events[-1].payload) == searched("send, read")
+        assert loads(event.payload) == old
+
+
+def with_results(dialect, *results, system="Be brief."):
+    body = request(dialect, system)
+    for number, text in enumerate(results):
+        answer = runs_a_command(dialect, f"c{number}")
+        body = carry_on(dialect, body, answer, lambda _call, text=text: (text, False))
+    return body
+
+
+@pytest.mark.anyio
+@pytest.mark.parametrize("dialect", DIALECTS.values(), ids=DIALECTS)
+@pytest.mark.parametrize(
+    ("old", "now"),
+    [
+        ("Saved to /tmp/out_ykblts.txt", "Saved to /tmp/out_alxho.txt"),
+        ("took 10.25s", "took 9.5s"),
+        ("Slept well well.", "Slept."),
+    ],
+    ids=["a name", "a timing", "a manifest's pattern"],
+)
+async def test_a_shorter_per_run_value_is_no_compaction(dialect, old, now):
+    predicted = with_results(dialect, old)
+    event = await confirm(dialect, predicted, with_results(dialect, now))
+    assert loads(event.payload) == predicted
+    event = await confirm(dialect, predicted, with_results(dialect, now, system="Be bold."))
+    assert event.reason == "diverged"
+
+
+@pytest.mark.anyio
+@pytest.mark.parametrize("dialect", DIALECTS.values(), ids=DIALECTS)
+async def test_one_cut_result_leaves_the_others_as_they_were_read(dialect):
+    predicted = with_results(dialect, "Saved to /tmp/a_kq7.txt", "A long result. " * 20)
+    fresh = with_results(dialect, "Saved to /tmp/a_bvgwl.txt", "[cleared]")
+    event = await confirm(dialect, predicted, fresh)
+    assert loads(event.payload) == with_results(dialect, "Saved to /tmp/a_kq7.txt", "[cleared]")
+
+
+@pytest.mark.anyio
+async def test_a_new_summary_is_not_pinned_to_the_last_one():
+    predicted = after_a_step(user="Go. So far, 3 tests fail.")
+    fresh = request(CHAT, "Be brief. " * 50, "Go. So far, 2 tests fail.")
+    assert loads((await confirm(CHAT, predicted, fresh)).payload) == fresh

@@ -14,7 +14,7 @@ from dish_proxy.cleaning.pins import Pins
 from dish_proxy.cleaning.scrubber import LeakError
 from dish_proxy.shared import link
 from dish_proxy.shared.classify import Classifier, Shape, new_user_texts
-from dish_proxy.shared.compare import has_compacted
+from dish_proxy.shared.compare import has_compacted, has_same_messages
 from dish_proxy.shared.dialects.base import KEY_HEADERS, Dialect
 from dish_proxy.shared.dialects.view import Entry
 from dish_proxy.shared.jsonio import Json, dumps, loads
@@ -250,13 +250,15 @@ class Switchboard:
         elif mode != "similar" and (rerun := results_of(dialect, body, self._state_tools)):
             self._past.learn(dialect, body, before, self._threads.is_known_call, rerun)
         self._past.apply(dialect, body)
-        if mode == "likely" and has_compacted(dialect, body, before):
-            mode = "similar"
+        is_retold = mode != "similar"
+        if mode == "likely" and has_compacted(dialect, body, before, self._cleaner.volatile):
+            # If it has only cut some results, the others must still read as they did.
+            mode, is_retold = "similar", has_same_messages(dialect, body, before)
             if injections:
                 return self._send(link.InjectionsFound(exchange=exchange.id, injections=injections))
         injections = [] if from_record else injections
         if before:
-            diff = self._pins.learn(dialect, body, before, self._new_texts, mode != "similar")
+            diff = self._pins.learn(dialect, body, before, self._new_texts, is_retold)
             diff += "".join(f"\n+{injection.text[:300]}" for injection in injections)
             if diff and mode != "similar":
                 return self._send(link.Stopped(reason="diverged", detail=diff))

@@ -19,13 +19,27 @@ def is_reordered(now: list[str], old: list[str], volatile: Volatile) -> bool:
     return ours != theirs and Counter(ours) == Counter(theirs)
 
 
-def has_compacted(dialect: Dialect, fresh: Json, recorded: Json) -> bool:
+def has_compacted(dialect: Dialect, fresh: Json, recorded: Json, volatile: Volatile) -> bool:
     """Whether `fresh` has lost messages of `recorded`, or has cut its tool results."""
+
+    def is_cut(text: str | None, before: str) -> bool:
+        # A random name or a timing can be shorter too.
+        return text is None or (
+            len(text) < len(before)
+            and not differs_in_values(volatile.mask(text), volatile.mask(before))
+        )
+
     now, old = dialect.entries(fresh), dialect.entries(recorded)
-    lengths = {entry.call_id: len(entry.text) for entry in now if entry.role == "tool"}
+    results = {entry.call_id: entry.text for entry in now if entry.role == "tool"}
     return len(now) < len(old) or any(
-        lengths.get(entry.call_id, -1) < len(entry.text) for entry in old if entry.role == "tool"
+        is_cut(results.get(entry.call_id), entry.text) for entry in old if entry.role == "tool"
     )
+
+
+def has_same_messages(dialect: Dialect, fresh: Json, recorded: Json) -> bool:
+    """Whether each message of the two has its counterpart in the same place."""
+    now, old = ([(e.role, e.call_id) for e in dialect.entries(body)] for body in (fresh, recorded))
+    return now == old
 
 
 def differs_in_values(now: str, old: str) -> bool:
