@@ -24,7 +24,7 @@ def test_results_are_changed_framed_and_written_after_the_others(tmp_path, scaff
 
     def play():
         yield [calls("hold", calls=["deploy"], results=["not found"])]
-        target.will_run("echo 'one two'; nosuch")
+        target.will_run("echo 'one two'; nosuch 2>&1")  # two streams can come in either order
         [held] = (yield from go(message("go"))).pending
         pairs = [{"replace": "one t", "by": "1 t"}, {"replace": "three", "by": "3"}]
         assert "still waits" in (yield [change(held, replacements=pairs)]).errors[0]
