@@ -79,3 +79,33 @@ def test_a_scaffold_that_waited_for_its_summary_gets_it_before_the_outcome(monke
     asyncio.run(play([first, second]))
     asyncio.run(play([first, second] if is_prompt else [second]))
     assert [known for known, _ in first.side_answers] == [answer], "it came from the record"
+
+
+@pytest.mark.parametrize(
+    ("has_answer", "is_replay", "waits"),
+    [(True, False, True), (False, False, False), (True, True, False)],
+    ids=["after a side answer", "after none", "in a replay"],
+)
+def test_a_new_prompt_waits_after_a_turn_that_had_a_side_answer(
+    monkeypatch, has_answer, is_replay, waits
+):
+    start, slept = Journal().start, []
+    last_word = Step(start.journal, start, Answer(()), TurnEnded())
+    prompt = Step(start.journal, last_word, Prompt("go on"), TurnEnded())
+    prompt.is_reached = is_replay
+
+    async def sleep(seconds):
+        slept.append(seconds)
+
+    async def play():
+        pacer = Pacer()
+        await pacer.before_move(last_word, False)
+        if has_answer:
+            await pacer.wait_for_turn(last_word, ModelResponse({}), pacer.beat)
+        await pacer.after_move(last_word, last_word.outcome)
+        await pacer.before_move(prompt, True)
+
+    monkeypatch.setattr(pacing, "_AFTER_TURN_SECONDS", 3600)
+    monkeypatch.setattr(pacing.asyncio, "sleep", sleep)
+    asyncio.run(play())
+    assert (sum(slept) > 3000) == waits

@@ -17,6 +17,8 @@ from dish.journal.steps import Beat, Step, ends_in_stop
 _PATIENCE_SECONDS = 3
 # Time for a scaffold to take in a late answer, which it had while the models thought.
 _SETTLE_SECONDS = 0.2
+# A scaffold may put a summary in place only once its turn is over. A model auditor takes longer.
+_AFTER_TURN_SECONDS = 0.5
 # For a compaction in the background: to ask for its summary, and then to put that in place.
 _COMPACTION_SECONDS = 10
 _APPLY_SECONDS = 1.5
@@ -37,11 +39,11 @@ class Pacer:
         self._awaited: list[Beat] = []
         self._given: list[ModelResponse] = []
         self._settled_at = 0.0
+        self._stopped_at = 0.0
 
     async def before_move(self, step: Step, is_prompt: bool) -> None:
-        """A prompt can make a scaffold drop a late answer, so it never follows one closely."""
         if is_prompt:
-            await asyncio.sleep(max(0, self._settled_at - time.monotonic()))
+            await self._settle(step)
         await self._go_to((step.head.id, "move"), step, is_prompt)
         await self._wait_for_compaction(step)
         made: Beat = (step.head.id, "move made")
@@ -51,6 +53,7 @@ class Pacer:
     async def after_move(self, step: Step, outcome: Outcome) -> None:
         """A replay goes from one stop to the next in one move, so there is no beat between."""
         if ends_in_stop(outcome):
+            self._stopped_at = time.monotonic()
             await self._go_to((step.id, "outcome"), step)
 
     async def wait_for_turn(self, step: Step, answer: ModelResponse, asked_at: Beat) -> None:
@@ -67,6 +70,13 @@ class Pacer:
         self._given.append(answer)
         if asked_at < self.beat:
             self._settled_at = time.monotonic() + _SETTLE_SECONDS
+
+    async def _settle(self, step: Step) -> None:
+        """A prompt that comes too soon makes a scaffold drop an answer, but only in some runs."""
+        until = self._settled_at
+        if not step.is_reached and _recent_answers(step):  # a replay knows if it has to wait
+            until = max(until, self._stopped_at + _AFTER_TURN_SECONDS)
+        await asyncio.sleep(max(0, until - time.monotonic()))
 
     async def _go_to(self, beat: Beat, step: Step, is_prompt: bool = False) -> None:
         self._replaying, self._is_prompt = step.is_reached, is_prompt
@@ -95,9 +105,7 @@ class Pacer:
             return
         if not (before := parent.latest_request()) or request.length > before.length:
             return
-        played = (each for each in parent.lineage() if not isinstance(each.move, Aside))
-        answers = [pair for each in itertools.islice(played, 3) for pair in each.side_answers]
-        if not answers:
+        if not (answers := _recent_answers(step)):
             return
         longest, due = max(answers, key=lambda pair: len(str(pair[0].body)))
         if due > self.beat:
@@ -107,3 +115,10 @@ class Pacer:
                 while longest not in self._given:
                     await asyncio.sleep(_SETTLE_SECONDS)
         await asyncio.sleep(_APPLY_SECONDS)
+
+
+def _recent_answers(step: Step) -> list[tuple[ModelResponse, Beat]]:
+    """The side answers that came during the last few moves before `step`."""
+    earlier = itertools.islice(step.head.lineage(), 1, None)
+    played = (each for each in earlier if not isinstance(each.move, Aside))
+    return [pair for each in itertools.islice(played, 3) for pair in each.side_answers]
