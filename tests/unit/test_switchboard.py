@@ -5,7 +5,7 @@ import functools
 import pytest
 
 from dish_proxy.server.switchboard import Switchboard
-from dish_proxy.shared import link
+from dish_proxy.shared import link, sse
 from dish_proxy.shared.dialects import DIALECTS
 from dish_proxy.shared.dialects.view import Call, Draft
 from dish_proxy.shared.jsonio import dumps, loads
@@ -133,3 +133,19 @@ async def test_a_new_summary_is_not_pinned_to_the_last_one():
     predicted = after_a_step(user="Go. So far, 3 tests fail.")
     fresh = request(CHAT, "Be brief. " * 50, "Go. So far, 2 tests fail.")
     assert loads((await confirm(CHAT, predicted, fresh)).payload) == fresh
+
+
+@pytest.mark.anyio
+@pytest.mark.parametrize("asks", [True, False])
+async def test_a_side_answer_does_not_end_the_providers_verdicts(asks):
+    dialect = DIALECTS["anthropic"]
+    start = link.Start(command=[], env={}, rules=link.Rules(), serve_stand_in=False)
+    switchboard = Switchboard(start, cleaner(), lambda _event: None)
+    body = request(dialect, tools=()) | {"stream": True}
+    body["safeguards"] = [{"type": "dangerous_tool_use"}] * asks
+    held, _ = await switchboard.serve(dialect, "/v1/messages", {}, dumps(body))
+    written = dumps(dialect.write_answer(Draft("Run the tests."), "m"))
+    switchboard.obey(link.Reply(exchange=held.id, status=200, payload=written))
+    closing = loads(list(sse.Decoder().feed(dialect.stream(held.reply.result()[1])))[-2])
+    verdicts = [{"type": "dangerous_tool_use", "status": {"type": "available", "tool_uses": {}}}]
+    assert closing["delta"].get("safeguard_results") == (verdicts if asks else None)

@@ -291,6 +291,7 @@ class Switchboard:
         if entry and exchange.call == "side":
             cleaner.authored.add_quotable(entry.text)
             cleaner.ledger.disarm(dialect, answer)
+            dialect.complete_side_answer(answer, loads(exchange.raw))
         elif entry and self._cleans:
             for brief in self._threads.note_answer(exchange.envelope.thread, calls, reply.runs):
                 cleaner.authored.add_prompt(brief)

@@ -217,6 +217,16 @@ class Anthropic(Dialect):
             "usage": {"input_tokens": draft.input_tokens, "output_tokens": draft.output_tokens},
         }
 
+    def complete_side_answer(self, answer: Json, request: Json) -> None:
+        # After one answer that lacks these, a scaffold asks for no more verdicts on any call.
+        asked = objects(request.get("safeguards"))
+        if asked and "safeguard_results" not in answer:
+            status = {"type": "available", "tool_uses": {}}
+            answer["safeguard_results"] = [{"type": s.get("type"), "status": status} for s in asked]
+            if request.get("stream"):
+                late = answer.setdefault(_LATE_KEYS, {})
+                late.setdefault("inside", []).append("safeguard_results")
+
     def stream(self, answer: Json) -> bytes:
         return sse.encode(_events(answer), named=True)
 

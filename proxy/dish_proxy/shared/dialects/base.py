@@ -79,6 +79,10 @@ class Dialect(ABC):
         """Whether this system text is for the provider, and never reaches the model."""
         return False
 
+    def complete_side_answer(self, answer: Json, request: Json) -> None:
+        """Add to a side call's answer what the scaffold looks for in each of its provider's."""
+        return
+
     def lacks_its_past(self, body: Json) -> bool:
         """Whether the request goes on from messages that only the provider has."""
         return False
