@@ -145,9 +145,9 @@ def _own_share(process: Process) -> int:
     try:
         with open(f"/proc/{process.pid}/smaps_rollup", "rb") as file:
             return int(file.read().split(b"\nPss:")[1].split()[0]) * 1024
-    except (ProcessLookupError, IndexError):  # it has ended or run `exec` since it was listed
+    except ProcessLookupError:  # it has ended or run `exec` since it was listed
         return 0
     except FileNotFoundError:
         return process.memory if os.path.exists(f"/proc/{process.pid}/stat") else 0
-    except OSError:
+    except (OSError, IndexError):
         return process.memory
