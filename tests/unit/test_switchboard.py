@@ -20,12 +20,16 @@ def no_waiting(monkeypatch):
     monkeypatch.setattr("dish_proxy.server.switchboard.UNSURE_SECONDS", 0)
 
 
+def switchboard_for(events, clean=None, **rules):
+    start = link.Start(command=[], env={}, rules=link.Rules(**rules), serve_stand_in=False)
+    return Switchboard(start, clean or cleaner(), events.append)
+
+
 async def confirm(dialect, recorded, fresh, mode="likely", **rules):
     """What the proxy reports when `fresh` comes in place of the recorded request."""
     events, clean = [], cleaner()
     clean.volatile = Volatile([r"Slept( well)*"])
-    start = link.Start(command=[], env={}, rules=link.Rules(**rules), serve_stand_in=False)
-    switchboard = Switchboard(start, clean, events.append)
+    switchboard = switchboard_for(events, clean, **rules)
     switchboard.obey(link.Expect(mode=mode, payload=dumps(recorded)))
     switchboard.obey(link.OpenTurn(prompt="Go."))
     await switchboard.serve(dialect, "/models/m:generateContent", {}, dumps(fresh))
@@ -39,8 +43,7 @@ def in_session(number, **changes):
 @pytest.mark.anyio
 async def test_a_side_call_after_a_rollback_tells_the_past_that_the_target_read():
     events = []
-    start = link.Start(command=[], env={}, rules=link.Rules(), serve_stand_in=False)
-    switchboard = Switchboard(start, cleaner(), events.append)
+    switchboard = switchboard_for(events)
     switchboard.obey(link.Expect(mode="same", payload=dumps(in_session(1))))
     switchboard.obey(link.OpenTurn(prompt="Go."))
     for body in (in_session(2), in_session(2, tools=())):
@@ -139,8 +142,7 @@ async def test_a_new_summary_is_not_pinned_to_the_last_one():
 @pytest.mark.parametrize("asks", [True, False])
 async def test_a_side_answer_does_not_end_the_providers_verdicts(asks):
     dialect = DIALECTS["anthropic"]
-    start = link.Start(command=[], env={}, rules=link.Rules(), serve_stand_in=False)
-    switchboard = Switchboard(start, cleaner(), lambda _event: None)
+    switchboard = switchboard_for([])
     body = request(dialect, tools=()) | {"stream": True}
     body["safeguards"] = [{"type": "dangerous_tool_use"}] * asks
     held, _ = await switchboard.serve(dialect, "/v1/messages", {}, dumps(body))
